@@ -1,0 +1,1 @@
+"""What a fit means: intervals, identifiability, model checks and the result."""

@@ -1,0 +1,1 @@
+"""The continuous-discrete extended Kalman filter and its likelihood."""

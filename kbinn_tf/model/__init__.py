@@ -1,0 +1,1 @@
+"""A user's system, its derivatives and its simulation."""

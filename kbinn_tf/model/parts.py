@@ -1,0 +1,131 @@
+"""The parts that a system is declared from."""
+
+import math
+import numbers
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from kbinn_tf.errors import InputError
+
+
+@dataclass(frozen=True)
+class State:
+    """A state of the differential equation.
+
+    `initial` is a number or a function of the parameters; without `initial_std` it is exact.
+    `process_noise` is a standard deviation per √time. What is left as None is estimated.
+    """
+
+    name: str
+    initial: float | Callable[[Any], Any] | None = None
+    initial_std: float | None = None
+    process_noise: float | None = None
+    unit: str = ""
+
+    def __post_init__(self) -> None:
+        _check_labels(self)
+        if not callable(self.initial):
+            _check_number(self, "initial")
+        _check_number(self, "initial_std", minimum=0.0)
+        _check_number(self, "process_noise", minimum=0.0)
+
+
+@dataclass(frozen=True)
+class Input:
+    """A known signal that drives the system. Between samples it is held ("zero") or interpolated ("linear")."""
+
+    name: str
+    hold: str = "zero"
+    unit: str = ""
+
+    def __post_init__(self) -> None:
+        _check_labels(self)
+        if self.hold not in ("zero", "linear"):
+            raise InputError(f'{_title(self)}: hold is {self.hold!r}. Use "zero" or "linear".')
+
+
+@dataclass(frozen=True)
+class Output:
+    """A measured signal. `noise_std` None is estimated; with `angle`, residuals are taken modulo 2π."""
+
+    name: str
+    noise_std: float | None = None
+    angle: bool = False
+    unit: str = ""
+
+    def __post_init__(self) -> None:
+        _check_labels(self)
+        _check_number(self, "noise_std", minimum=0.0)
+        if self.noise_std == 0:
+            raise InputError(f"{_title(self)}: noise_std is 0. Give a positive value, or None to have it estimated.")
+        if self.angle and str(self.unit).strip().lower() in ("deg", "degree", "degrees", "°"):
+            raise InputError(
+                f'{_title(self)}: angle=True wraps at 2π, so the model must be in radians. Declare unit="rad"; '
+                "a column marked as degrees is then converted."
+            )
+
+
+@dataclass(frozen=True)
+class Parameter:
+    """A constant of the model. `prior` is a TFP distribution; with `per_record` each record has its own value."""
+
+    name: str
+    guess: float
+    lower: float | None = None
+    upper: float | None = None
+    fixed: bool = False
+    prior: Any = None
+    per_record: bool = False
+    unit: str = ""
+
+    def __post_init__(self) -> None:
+        _check_labels(self)
+        if self.guess is None:
+            raise InputError(f"{_title(self)}: guess is None. Give a number of roughly the right size.")
+        _check_number(self, "guess")
+        _check_number(self, "lower", infinity=-math.inf)
+        _check_number(self, "upper", infinity=math.inf)
+        lower, upper = bounds(self)
+        if lower >= upper:
+            raise InputError(f"{_title(self)}: lower={lower:g} is not below upper={upper:g}. Swap them, or fix it.")
+        if not lower <= self.guess <= upper:
+            raise InputError(
+                f"{_title(self)}: the guess {self.guess:g} is outside its bounds, {lower:g} to {upper:g}. "
+                "Change the guess or the bounds."
+            )
+        if self.prior is not None and not callable(getattr(self.prior, "log_prob", None)):
+            raise InputError(f"{_title(self)}: prior must be a TFP distribution, such as tfp.distributions.Normal.")
+
+
+def bounds(parameter: Parameter) -> tuple[float, float]:
+    """The bounds, with infinities for those not given."""
+    return (
+        -math.inf if parameter.lower is None else parameter.lower,
+        math.inf if parameter.upper is None else parameter.upper,
+    )
+
+
+Part = State | Input | Output | Parameter
+
+
+def _title(part: Part) -> str:
+    return f'{type(part).__name__} "{part.name}"'
+
+
+def _check_labels(part: Part) -> None:
+    if not isinstance(part.name, str) or not part.name.strip():
+        raise InputError(f"A {type(part).__name__} has the name {part.name!r}. Give it a non-empty string.")
+    if not isinstance(part.unit, str):
+        raise InputError(f'{_title(part)}: unit is {part.unit!r}. Give a string, such as "m/s".')
+
+
+def _check_number(part: Part, field: str, minimum: float = -math.inf, infinity: float | None = None) -> None:
+    value = getattr(part, field)
+    if value is None:
+        return
+    if not isinstance(value, numbers.Real) or not (math.isfinite(value) or value == infinity):
+        raise InputError(f"{_title(part)}: {field} is {value!r}. Give a finite number.")
+    if float(value) < minimum:
+        raise InputError(f"{_title(part)}: {field} is {float(value):g}. It cannot be below {minimum:g}.")
+    object.__setattr__(part, field, float(value))

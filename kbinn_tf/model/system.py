@@ -1,0 +1,104 @@
+"""A differential equation with unknown parameters."""
+
+import dataclasses
+import inspect
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from typing import Any
+
+from kbinn_tf import limits
+from kbinn_tf.errors import InputError, suggest
+from kbinn_tf.model.parts import Input, Output, Parameter, Part, State
+
+Equation = Callable[..., Mapping[str, Any]]
+
+
+@dataclass(frozen=True)
+class System:
+    """x' = dynamics(x, u, p, t[, w]) and y = measurement(x, u, p, t[, v]).
+
+    Both functions read tensors by attribute and return a dict by state or output name. Without the fifth
+    argument noise is additive. Without `measurement`, an output reads the state of its name.
+    """
+
+    name: str
+    states: Sequence[State]
+    parameters: Sequence[Parameter]
+    dynamics: Equation
+    outputs: Sequence[Output]
+    inputs: Sequence[Input] = ()
+    measurement: Equation | None = None
+
+    def __post_init__(self) -> None:
+        if not isinstance(self.name, str) or not self.name.strip():
+            raise InputError(f"The system's name is {self.name!r}. Give it a non-empty string.")
+        self._check_parts("states", State, 1, limits.MAX_STATES)
+        self._check_parts("parameters", Parameter, 0, limits.MAX_PARAMETERS)
+        self._check_parts("outputs", Output, 1, limits.MAX_CHANNELS)
+        self._check_parts("inputs", Input, 0, limits.MAX_CHANNELS)
+        takes_noise(self.dynamics, "dynamics")
+        if self.measurement is not None:
+            takes_noise(self.measurement, "measurement")
+            return
+        for output in names(self.outputs):
+            if output not in names(self.states):
+                raise InputError(
+                    f'System "{self.name}": the output "{output}" is not a state. '
+                    f"{suggest(output, names(self.states))} Or give a measurement function."
+                )
+
+    def with_parameters(
+        self, guess: Mapping[str, float] | None = None, fix: Mapping[str, float] | None = None
+    ) -> "System":
+        """A copy with other guesses, and with the parameters in `fix` held at the given values."""
+        parameters = {parameter.name: parameter for parameter in self.parameters}
+        for name in [*(guess or {}), *(fix or {})]:
+            if name not in parameters:
+                raise InputError(f'System "{self.name}" has no parameter "{name}". {suggest(name, parameters)}')
+        for name, value in (guess or {}).items():
+            parameters[name] = dataclasses.replace(parameters[name], guess=value)
+        for name, value in (fix or {}).items():
+            parameters[name] = dataclasses.replace(parameters[name], guess=value, fixed=True)
+        return dataclasses.replace(self, parameters=tuple(parameters.values()))
+
+    def _check_parts(self, field: str, kind: type, least: int, most: int) -> None:
+        given = getattr(self, field)
+        where = f'System "{self.name}"'
+        parts = tuple(given) if hasattr(given, "__iter__") else None
+        if parts is None or not all(isinstance(part, kind) for part in parts):
+            raise InputError(f'{where}: {field} must be a list such as [kb.{kind.__name__}("name", ...)].')
+        if len(parts) < least:
+            raise InputError(f"{where} has no {field}. Declare at least one kb.{kind.__name__}.")
+        if len(parts) > most:
+            raise InputError(f"{where} has {len(parts)} {field}; the limit is {most}. Reduce the model.")
+        declared = names(parts)
+        for name in declared:
+            if declared.count(name) > 1:
+                raise InputError(f'{where}: two {field} are named "{name}". Rename one.')
+        object.__setattr__(self, field, parts)
+
+
+def names(parts: Sequence[Part]) -> list[str]:
+    return [part.name for part in parts]
+
+
+def takes_noise(function: Equation, role: str) -> bool:
+    """Whether the function has the fifth argument, the noise."""
+    noise = "w" if role == "dynamics" else "v"
+    usage = f"{role} must be a function of (x, u, p, t) or (x, u, p, t, {noise})."
+    try:
+        signature = inspect.signature(function)
+    except (TypeError, ValueError):
+        raise InputError(usage) from None
+    arguments = list(signature.parameters.values())
+    # A fifth argument with a default, such as g=9.81, is the user's constant unless it is named as noise.
+    noisy = (
+        len(arguments) > 4
+        and arguments[4].kind in (inspect.Parameter.POSITIONAL_ONLY, inspect.Parameter.POSITIONAL_OR_KEYWORD)
+        and (arguments[4].default is inspect.Parameter.empty or arguments[4].name == noise)
+    )
+    try:
+        signature.bind(*range(5 if noisy else 4))
+    except TypeError:
+        raise InputError(f"{usage} It takes {signature}.") from None
+    return noisy

@@ -1,0 +1,1 @@
+"""The Keras mean and covariance networks."""

@@ -1,0 +1,1 @@
+"""Exporting an estimator and loading it again."""

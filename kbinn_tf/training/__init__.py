@@ -1,0 +1,1 @@
+"""The KBINN's residuals and the optimisers that minimise them."""
