@@ -1,0 +1,111 @@
+import numpy as np
+import pandas as pd
+import pytest
+
+import kbinn_tf as kb
+
+
+def table(header, times):
+    return f"{header};x\n" + "".join(f"{time};{index}\n" for index, time in enumerate(times))
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "expected"),
+    [
+        ("time", ["1700000000.001", "1700000000.002", "1700000000.3"], [0, 0.001, 0.299]),
+        ("time", ["1700000000.123456789", "1700000000.123456790"], [0, 1e-9]),
+        ("time", [1700000000001, 1700000000002, 1700000000301], [0, 0.001, 0.3]),
+        ("time", [1700000000000001, 1700000000000003], [0, 2e-6]),
+        ("timestamp", [1700000000000000001, 1700000000000000004], [0, 3e-9]),
+        ("time [ms]", [1700000000001, 1700000000002], [0, 0.001]),
+        ("Year", [1900, 1901], [1900, 1901]),
+        ("time", [69.3, 69.343], [69.3, 69.343]),
+        ("t (ms)", [100, 300], [0.1, 0.3]),
+        ("TIME [MS]", [100, 300], [0.1, 0.3]),
+        ("time_us", [100, 300], [1e-4, 3e-4]),
+        ("Zeit / µs", [100, 300], [1e-4, 3e-4]),
+        ("millis", [100, 300], [0.1, 0.3]),
+        ("minutes", [10, 30], [10, 30]),
+        ("time", ["2024-03-01T23:59:59.9", "2024-03-02T00:00:00"], [0, 0.1]),
+        ("time", ["2024-03-31 01:59:00+01:00", "2024-03-31 03:00:00+02:00"], [0, 60]),
+        ("date", ["01.03.2024", "02.03.2024"], [0, 86_400]),
+        ("date", ["12/03/2024", "13/03/2024"], [0, 86_400]),
+        ("date", ["3/12/24 11:00 PM", "3/13/24 1:00 AM"], [0, 7200]),
+        ("date", ["01/02/2024 10:00", "01/02/2024 10:01"], [0, 60]),
+        ("date [mm/dd/yyyy]", ["01/02/2024", "01/03/2024"], [0, 86_400]),
+        ("date", ["31-Mar-2024 10:00:00", "01-Apr-2024 10:00:00"], [0, 86_400]),
+        ("date", [20240229, 20240301], [0, 86_400]),
+        ("date", [45362.5, 45362.75], [0, 21_600]),
+        ("date;time", ["01.03.2024;23:00", "03.03.2024;01:00"], [0, 93_600]),
+        ("time", ["23:59:59,5", "00:00:00,5"], [0, 1]),
+        ("time", ["00:59.5", "01:00.5"], [0, 1]),
+        ("time [hh:mm]", ["10:00", "10:30"], [0, 1800]),
+    ],
+)
+def test_clocks(read, header, times, expected):
+    assert list(read(table(header, times)).time) == expected
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "message"),
+    [
+        ("date", ["01/02/2024", "01/03/2024"], "day or the month"),
+        ("time", ["10:00", "10:30"], "hours and minutes, or"),
+        ("time", ["2024-03-01", "soon", "2024-03-03"], "row 3.*not a date"),
+        ("time", ["2024-03-01 10:00:00Z", "2024-03-01 11:00:00"], "time zone"),
+        ("time", [45362.91667, 45362.95833], "count of days"),
+        ("time [ticks]", [1, 2], "not a unit of time"),
+        ("time", [5, 5, 5], "same time"),
+        ("year;month", ["2020;1", "2020;2"], "could be any of"),
+        ("n;T", ["1;20", "2;21"], "no time column"),
+        ("# a\ntime", [*range(50), *range(50)], "row 53: the clock restarts"),
+    ],
+)
+def test_unclear_clocks_are_refused(read, header, times, message):
+    with pytest.raises(kb.InputError, match=message):
+        read(table(header, times))
+
+
+def test_unix_time_in_a_frame_loses_nothing(read):
+    time = np.arange(1000) / 1000
+    np.testing.assert_array_equal(read(pd.DataFrame({"time": 1.7e9 + time, "x": time})).time, time)
+
+
+@pytest.mark.parametrize(
+    ("header", "times", "start", "expected"),
+    [
+        ("time", [1700000000.1, 1700000001], 1700000000, -0.1),
+        ("time", [1700000000.1, 1700000001], "-2", -2),
+        ("time [ms]", [500, 600], 100, 0.1),
+        ("time", ["2024-03-01 10:00:00", "2024-03-01 11:00:00"], "2024-03-01 09:59:00", -60),
+        ("time", ["10:00:00", "11:00:00"], "09:59:00", -60),
+    ],
+)
+def test_the_start_moves_with_the_clock(read, header, times, start, expected):
+    assert read(table(header, times), start=start).start == expected
+
+
+def test_every_change_of_time_leaves_a_note(read):
+    assert "1700000000" in read(table("time", [1700000000, 1700000001])).notes[0]
+    assert "ms to s" in read(table("time [ms]", [1, 2])).notes[0]
+    assert 'stays in "h"' in read(table("time [h]", [1, 2])).notes[0]
+    assert "sorted" in read(table("time", [2, 1, 3])).notes[0]
+    assert "repeat" in read(table("time", [1, 1, 3])).notes[0]
+    assert read(table("time [s]", [1, 2])).notes == ()
+
+
+def test_the_models_unit_of_time(read):
+    assert list(read(table("time [min]", [1, 2]), time_unit="s").time) == [60, 120]
+    assert list(read(table("time [ms]", [1, 2]), time_unit="ms").time) == [1, 2]
+    assert list(read(table("Time", [0, 43_200]), time_column="Time [s]", time_unit="d").time) == [0, 0.5]
+    with pytest.raises(kb.InputError, match="--time_unit=s"):
+        read(table("time [min]", [1, 2]), [kb.Output("x", unit="m/s")])
+
+
+def test_sample_time(read):
+    record = read("x,y\n1,1\n,\n3,1\nTotal,2\n", sample_time=0.5)
+    np.testing.assert_equal([record.time, record.outputs["x"]], [[0, 0.5, 1], [1, np.nan, 3]])
+    with pytest.raises(kb.InputError, match=r"row 3.*lost sample"):
+        read("x\n1\n\n3\n", sample_time=0.5)
+    with pytest.raises(kb.InputError, match="positive"):
+        read("x\n1\n", sample_time=0)
