@@ -104,14 +104,22 @@ def _from_numbers(values: np.ndarray, cells: np.ndarray, unit: str, table: Table
             tick, unit = length, name
     if np.nanmin(values) * min(tick or 1, 1) < _EPOCH_SIZED:
         return Clock(values, tick, unit)
-    exact = [
-        None if math.isnan(value) else _exact(cell, value)
-        for cell, value in zip(cells.tolist(), values.tolist(), strict=True)
-    ]
-    origin = min(value for value in exact if value is not None)
-    return Clock(
-        np.array([math.nan if value is None else float(value - origin) for value in exact]), tick, unit, origin
-    )
+    offsets, origin = _since_the_first(values, cells)
+    return Clock(offsets, tick, unit, origin)
+
+
+def _since_the_first(values: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, Decimal]:
+    if cells.dtype.kind in "iu":
+        return (cells - cells.min()).astype(float), Decimal(int(cells.min()))
+    if cells.dtype.kind == "f":
+        first = float(np.nanmin(values))
+        for digits in range(6):
+            if np.array_equal(np.round(values, digits), values, equal_nan=True):
+                return np.round(values - first, digits), Decimal(repr(first))
+    exact = {index: _exact(cells[index], value) for index, value in enumerate(values.tolist()) if not math.isnan(value)}
+    origin, offsets = min(exact.values()), values.copy()
+    offsets[list(exact)] = [float(value - origin) for value in exact.values()]
+    return offsets, origin
 
 
 def _exact(cell: object, value: float) -> Decimal:

@@ -17,10 +17,13 @@ from kbinn_tf.data.table import Table, check_size
 from kbinn_tf.errors import InputError
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
+_NEEDS_CARE = re.compile(r'["#%/:(\[]')
 _SPACED_CELL = re.compile(r'"[^"]*"|\d{4}-\d\d-\d\d \d\d:\S+|\S+')
 # Clock readings with more digits than a float holds stay text until their origin is taken off.
 _LONG_CLOCK = re.compile(r"\d{9,}[.,]\d{7,}|\d{16,}")
 _NO_SAMPLE = [spelling for word in MISSING for spelling in (word, word.upper())] + ["NaN"]
+# Before 3.1, pandas misreads the last digit unless it is asked not to.
+_EXACT = {"float_precision": "round_trip"} if pd.__version__.startswith(("2.", "3.0.")) else {}
 
 
 def read_delimited(content: bytes, source: str, wanted: Wanted, names: Sequence[str], decimal: str | None) -> Table:
@@ -52,6 +55,8 @@ def read_delimited(content: bytes, source: str, wanted: Wanted, names: Sequence[
 
 def _split(line: str, separator: str) -> list[str]:
     if separator == " ":
+        if not _NEEDS_CARE.search(line):
+            return line.split()
         cells: list[str] = []
         for cell in _SPACED_CELL.findall(re.sub(r"^\s*([#%]+|//)\s+", r"\1", line)):
             # "angle [rad]" is one title, but "[s] [rad]" is two units.
@@ -194,12 +199,12 @@ def _read_columns(
                 usecols=list(chosen),
                 dtype={str(column): object for column in texts},
                 decimal=mark,
-                float_precision="round_trip",
                 na_values=_NO_SAMPLE,
                 keep_default_na=False,
                 skipinitialspace=True,
                 skip_blank_lines=False,
                 index_col=False,
+                **_EXACT,
             )
 
     unbalanced = InputError(f'{source}: a quotation mark (") opens a cell and never closes it. Remove it.')
