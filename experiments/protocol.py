@@ -12,11 +12,9 @@ import numpy as np
 from scipy.integrate import solve_ivp
 
 import kbinn_tf as kb
+from experiments.observations import GRAVITY, PARAMETERS, STATES, Observations, by_name
 
-PARAMETERS = ("l1", "l2", "M")
-STATES = ("phi1", "omega1", "phi2", "omega2")
 ANGLES = ("phi1", "phi2")
-GRAVITY = 9.81
 DURATION = 3.0
 NOISE_STD = 0.5
 CENTRE_GUESS = dict.fromkeys(PARAMETERS, 0.5)
@@ -26,30 +24,6 @@ _PENDULUM, _NOISE, _GUESS = range(3)
 
 
 @dataclass(frozen=True, eq=False)
-class Observations:
-    """All that a method under test may know."""
-
-    time: np.ndarray
-    outputs: dict[str, np.ndarray]
-    initial: dict[str, float]
-    noise_std: float = NOISE_STD
-
-    def record(self) -> "kb.Record":
-        return kb.Record(self.time, self.outputs)
-
-    def system(self, guess: Mapping[str, float] = CENTRE_GUESS) -> kb.System:
-        """The undamped built-in model, with the initial state and the measurement noise known."""
-        system = kb.built_in("double_pendulum")
-        states = [dataclasses.replace(state, initial=self.initial[state.name]) for state in system.states]
-        outputs = [
-            dataclasses.replace(output, noise_std=self.noise_std)
-            for output in system.outputs
-            if output.name in self.outputs
-        ]
-        return dataclasses.replace(system, states=states, outputs=outputs).with_parameters(guess=guess)
-
-
-@dataclass(frozen=True, eq=False, kw_only=True)
 class Draw(Observations):
     """One pendulum: its observations, and the parameters and states behind them."""
 
@@ -58,7 +32,14 @@ class Draw(Observations):
     states: dict[str, np.ndarray]
 
     def blind(self) -> Observations:
+        """The draw without its truth."""
         return Observations(self.time, self.outputs, self.initial, self.noise_std)
+
+    def record(self) -> "kb.Record":
+        return record_of(self)
+
+    def system(self, guess: Mapping[str, float] = CENTRE_GUESS) -> kb.System:
+        return system_of(self, guess)
 
 
 def draw(index: int, rate: float = 1000, angles_only: bool = False, damping: float = 0.05) -> Draw:
@@ -76,8 +57,9 @@ def draw(index: int, rate: float = 1000, angles_only: bool = False, damping: flo
         time=time,
         outputs={name: y for name, y in zip(STATES, noisy, strict=True) if name in ANGLES or not angles_only},
         initial=dict(zip(STATES, initial, strict=True)),
+        noise_std=NOISE_STD,
         index=index,
-        truth=dict(zip(PARAMETERS, theta.tolist(), strict=True)),
+        truth=by_name(theta),
         states=dict(zip(STATES, path, strict=True)),
     )
 
@@ -85,7 +67,23 @@ def draw(index: int, rate: float = 1000, angles_only: bool = False, damping: flo
 def far_guess(index: int) -> dict[str, float]:
     """Log-uniform from 0.05 to 2 (M to 0.95), independent of the draw's truth."""
     logs = np.random.default_rng([_GUESS, index]).uniform(math.log(0.05), np.log([2.0, 2.0, 0.95]))
-    return dict(zip(PARAMETERS, np.exp(logs).tolist(), strict=True))
+    return by_name(np.exp(logs))
+
+
+def record_of(observations: Observations) -> "kb.Record":
+    return kb.Record(observations.time, observations.outputs)
+
+
+def system_of(observations: Observations, guess: Mapping[str, float] = CENTRE_GUESS) -> kb.System:
+    """The undamped built-in model, with the initial state and the measurement noise known."""
+    system = kb.built_in("double_pendulum")
+    states = [dataclasses.replace(state, initial=observations.initial[state.name]) for state in system.states]
+    outputs = [
+        dataclasses.replace(output, noise_std=observations.noise_std)
+        for output in system.outputs
+        if output.name in observations.outputs
+    ]
+    return dataclasses.replace(system, states=states, outputs=outputs).with_parameters(guess=guess)
 
 
 def _rates(t: float, x: np.ndarray, l1: float, l2: float, mass: float, damping: float) -> list[float]:
