@@ -4,7 +4,7 @@ import csv
 import io
 import os
 import uuid
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -18,8 +18,18 @@ def title(name: str, unit: str) -> str:
     return f"{name} [{unit}]" if unit else name
 
 
+def time_title(names: Iterable[str]) -> str:
+    """A title for the time column that none of these signals has."""
+    taken = {name.casefold() for name in names}
+    return next((name for name in ("time", "t", "elapsed") if name not in taken), "timestamp")
+
+
 def write_table(path: str | os.PathLike[str], columns: Mapping[str, Sequence[Any] | np.ndarray]) -> Path:
     """Write columns of equal length as CSV. Numbers keep every digit; NaN and None become empty cells."""
+    return write_new(path, table_bytes(columns))
+
+
+def table_bytes(columns: Mapping[str, Sequence[Any] | np.ndarray]) -> bytes:
     text = io.StringIO()
     writer = csv.writer(text, lineterminator="\n")
     writer.writerow(map(_cell, columns))
@@ -27,7 +37,7 @@ def write_table(path: str | os.PathLike[str], columns: Mapping[str, Sequence[Any
     writer.writerows(zip(*(map(_cell, column) for column in lists), strict=True))
     content = text.getvalue()
     # Excel takes a file for UTF-8 only if it has the mark.
-    return write_new(path, content.encode("utf-8" if content.isascii() else "utf-8-sig", errors="replace"))
+    return content.encode("utf-8" if content.isascii() else "utf-8-sig", errors="replace")
 
 
 def _cell(value: object) -> object:

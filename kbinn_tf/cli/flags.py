@@ -1,0 +1,127 @@
+"""The flags, and their help."""
+
+import dataclasses
+from collections.abc import Sequence
+
+from absl import flags
+
+from kbinn_tf.cli.flagfiles import expand_flagfiles
+from kbinn_tf.errors import InputError, suggest
+from kbinn_tf.options import Options
+from kbinn_tf.systems import NAMES
+
+MODES = ("identify", "simulate", "estimate")
+_USAGE = """\
+Find the parameters of a differential equation from noisy recordings.
+
+  kbinn --system=double_pendulum
+  kbinn --system=my_model.py --data=a.csv,b.csv
+  kbinn --system=my_model.py --data="logs/*.csv" --each --workers=2
+  kbinn --system=my_model.py --mode=simulate --duration=10 --sample_time=0.01
+  kbinn --system=my_model.py --mode=estimate --data=new.csv
+
+"python -m kbinn_tf.main" is the same command as "kbinn".
+Exit status: 0 for ok or doubtful, 2 for bad input, 3 for a failed fit."""
+
+# By heading: name, type and help. A list is separated by commas, and its flag may be repeated.
+_FLAGS: dict[str, list[tuple[str, type, str]]] = {
+    "The model": [
+        ("system", str, f"file.py holding one System, file.py:name, or a built-in system: {', '.join(NAMES)}."),
+        ("mode", str, "identify (default), simulate (writes a CSV) or estimate (an exported model on new data)."),
+        ("guess", list, "Other guesses, as k=2,c=0.1. In a simulation, the values."),
+        ("fix", list, "Parameters to hold at a value, as m=1.5."),
+        ("flagfile", str, "Read flags from a file, one on each line, such as flags/paper.cfg. Later flags win."),
+    ],
+    "The recordings": [
+        ("data", list, "Data files or patterns. Without it a built-in system simulates its own."),
+        ("validation_data", list, "Files that are not fitted, to judge the fit on."),
+        ("columns", list, 'The columns of outputs and inputs, as angle=Theta, or "angle=Theta [deg]".'),
+        ("time_column", str, "The column of times, if it has no usual name."),
+        ("sample_time", float, "The time between rows, for files without a time column and for simulations."),
+        ("start_time", str, "When the initial state holds, on the file's clock. By default the first time."),
+        ("time_unit", str, "The model's unit of time, to convert the time column to: ms, s, min, h, d."),
+        ("sheet", str, "The sheet of a workbook, if several fit."),
+        ("decimal", str, 'The decimal mark, "." or ",", if a file leaves it in doubt.'),
+    ],
+    "What is written": [
+        ("output_dir", str, "Gets the results, which are never overwritten. By default a new folder under runs/."),
+        ("export_dir", str, "Gets the next version, or is read by --mode=estimate. By default saved_models/<system>."),
+    ],
+    "Many fits": [
+        ("each", bool, "Fit each file by itself, and write one summary. A rerun skips what is finished."),
+        ("workers", int, "Run --each on this many local Dask workers."),
+        ("scheduler", str, "Run --each on the Dask cluster at this address."),
+    ],
+    "Estimation": [
+        ("smooth", bool, "Use the later samples too for the state at each time, and not only the earlier ones."),
+    ],
+    "Simulation": [
+        ("duration", float, "How long to simulate, in steps of --sample_time. Or take times and inputs from --data."),
+        ("initial", list, "Initial states, as angle=1,rate=0. By default the declared ones, or 0."),
+        ("noise_std", list, "Measurement noise: one number, or as angle=0.01. By default the declared one, or 0."),
+        ("process_noise", list, "Process noise: one number, or as rate=0.1. By default the declared one, or 0."),
+    ],
+}
+
+
+def _option_help() -> dict[str, str]:
+    """Each option's entry in the docstring of `Options`, so that there is one text to keep true."""
+    entries: dict[str, str] = {}
+    name = ""
+    for line in (Options.__doc__ or "").splitlines():
+        head, colon, rest = line.strip().partition(": ")
+        if colon and head in Options.__dataclass_fields__:
+            name, entries[head] = head, rest
+        elif name:
+            entries[name] += f" {line.strip()}".rstrip()
+    return entries
+
+
+def _all_flags() -> dict[str, list[tuple[str, type, str]]]:
+    texts, options = _option_help(), []
+    for field in dataclasses.fields(Options):
+        default = ",".join(map(str, field.default)) if isinstance(field.default, tuple) else field.default
+        options.append((field.name, type(field.default), f"{texts.get(field.name, '')} Default: {default}."))
+    return {**_FLAGS, "The fit": options}
+
+
+def help_text() -> str:
+    lines = [_USAGE]
+    for heading, group in _all_flags().items():
+        lines += ["", f"{heading}:"]
+        for name, kind, text in group:
+            flag = f"  --{'[no]' if kind is bool else ''}{name}"
+            lines.append(flags.text_wrap(text, 100, indent=" " * 22, firstline_indent=flag.ljust(21) + " "))
+    return "\n".join(lines)
+
+
+def _defined() -> flags.FlagValues:
+    """A set of its own, apart from the flags that TensorFlow and the user's model file define."""
+    values = flags.FlagValues()
+    define = {
+        str: flags.DEFINE_string,
+        bool: flags.DEFINE_boolean,
+        int: flags.DEFINE_integer,
+        float: flags.DEFINE_float,
+        list: flags.DEFINE_multi_string,
+        tuple: flags.DEFINE_list,
+    }
+    for group in _all_flags().values():
+        for name, kind, text in group:
+            define[kind](name, None, text, flag_values=values, module_name=__name__)  # type: ignore[operator]
+    return values
+
+
+def parse_flags(arguments: Sequence[str]) -> tuple[dict[str, object], list[str]]:
+    """The flags that were given, by name, and the arguments that are not flags."""
+    values = _defined()
+    try:
+        rest = values(["kbinn", *expand_flagfiles(arguments)])[1:]
+    except flags.UnrecognizedFlagError as error:
+        hint = suggest(error.flagname.replace("-", "_"), values)
+        raise InputError(
+            f"There is no flag --{error.flagname}. {hint if hint.startswith('Did') else '--help lists them.'}"
+        ) from None
+    except flags.Error as error:
+        raise InputError(f"{str(error).rstrip('.')}. --help shows what each flag takes.") from None
+    return {name: values[name].value for name in values if values[name].present}, rest

@@ -1,0 +1,104 @@
+"""Find the system that --system names."""
+
+import contextlib
+import os
+import sys
+import traceback
+import types
+from pathlib import Path
+
+from kbinn_tf import systems
+from kbinn_tf.cli.process import start_tensorflow
+from kbinn_tf.cli.request import Request
+from kbinn_tf.errors import InputError, suggest
+from kbinn_tf.model.system import System
+
+MODULE = "kbinn_user_model"
+
+
+def check_system(name: str) -> None:
+    """Refuse what can be refused without running the file, and so without waiting for TensorFlow."""
+    if name not in systems.NAMES:
+        _compile(_locate(name)[0])
+
+
+def load_system(request: Request) -> System:
+    name = request.system or ""
+    check_system(name)
+    start_tensorflow()
+    if name in systems.NAMES:
+        system = systems.built_in(name)
+    else:
+        path, variable = _locate(name)
+        system = _pick(_execute(path), path, variable)
+    return system.with_parameters(request.guess, request.fix) if request.guess or request.fix else system
+
+
+def _locate(name: str) -> tuple[Path, str | None]:
+    file, colon, variable = name.rpartition(":")
+    if not (colon and file.lower().endswith(".py")):
+        file, variable = name, ""
+    path = Path(os.path.expanduser(file))
+    if path.suffix.lower() != ".py":
+        hint = f"Did you mean {name}.py?" if os.path.isfile(f"{name}.py") else suggest(name, systems.NAMES)
+        raise InputError(f'--system: "{name}" is neither a built-in system nor a .py file. {hint}')
+    if not os.path.isfile(path):
+        raise InputError(f"--system: {path}: no such file. Check the path; it is relative to {Path.cwd()}.")
+    return path, variable or None
+
+
+def _compile(path: Path) -> types.CodeType:
+    try:
+        return compile(path.read_bytes(), str(path.absolute()), "exec", dont_inherit=True)
+    except SyntaxError as error:
+        raise InputError(f"{path}, line {error.lineno or 1}: {error.msg}. Correct the Python there.") from None
+    except (OSError, ValueError) as error:
+        raise InputError(f"{path} cannot be read as Python ({error}). Save it as UTF-8 text.") from None
+
+
+def _execute(path: Path) -> types.ModuleType:
+    module = sys.modules[MODULE] = types.ModuleType(MODULE)
+    module.__file__ = str(path.absolute())
+    # Modules beside the file can be imported, but cannot hide a library.
+    if (folder := str(path.absolute().parent)) not in sys.path:
+        sys.path.append(folder)
+    try:
+        # Standard output is kept for the results.
+        with contextlib.redirect_stdout(sys.stderr):
+            exec(_compile(path), vars(module))
+    except SystemExit as error:
+        raise InputError(
+            f'{_place(error, path)}: the file exits when it is loaded. Put that under if __name__ == "__main__".'
+        ) from None
+    except Exception as error:
+        text = str(error) if isinstance(error, InputError) else f"{type(error).__name__}: {error}"
+        raise InputError(f"{_place(error, path)}: {text}") from None
+    return module
+
+
+def _place(error: BaseException, path: Path) -> str:
+    """The deepest line that the error passed through in the model file or in a module beside it."""
+    from kbinn_tf.fingerprint import is_users_file
+
+    frames = traceback.extract_tb(error.__traceback__)
+    own = [frame for frame in frames if os.path.isfile(frame.filename) and is_users_file(frame.filename)]
+    if not own:
+        return str(path)
+    file = path if Path(own[-1].filename) == path.absolute() else own[-1].filename
+    return f"{file}, line {own[-1].lineno}"
+
+
+def _pick(module: types.ModuleType, path: Path, variable: str | None) -> System:
+    found = {name: value for name, value in vars(module).items() if isinstance(value, System)}
+    if not found:
+        raise InputError(f"{path} holds no System. Add one at its top level: system = kb.System(...).")
+    if variable is None:
+        if len({id(system) for system in found.values()}) > 1:
+            raise InputError(
+                f"{path} holds several systems: {', '.join(found)}. Choose one, as in --system={path}:{min(found)}."
+            )
+        return next(iter(found.values()))
+    named = {system.name: system for system in found.values()} | found
+    if variable not in named:
+        raise InputError(f'{path} has no system "{variable}". {suggest(variable, named)}')
+    return named[variable]

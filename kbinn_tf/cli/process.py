@@ -1,0 +1,120 @@
+"""The life of the process: a quiet start of TensorFlow, Ctrl-C, and a quick exit."""
+
+import atexit
+import contextlib
+import functools
+import gc
+import io
+import os
+import re
+import signal
+import socket
+import sys
+import tempfile
+import threading
+import time
+import traceback
+from collections.abc import Callable, Iterator
+from typing import NoReturn
+
+BAD_INPUT = 2
+FAILED = 3
+INTERRUPTED = 130
+
+_GRACE_SECONDS = 1.0
+_NOISE = re.compile(
+    r"[IW]\d{4} |[\d-]+ [\d:.]+: [IW] |WARNING: All log messages before|WARNING:tensorflow|To enable the following"
+    r"|=== Source Location Trace|external/.*/cuda/|.*(failed call to cuInit|Unable to register cu\w+ factory)|\s*$"
+)
+_tidy_work = threading.Lock()
+_last_word = threading.Lock()
+
+
+@functools.cache
+def start_tensorflow() -> None:
+    """Import TensorFlow and find its devices, passing on only what is not its usual chatter."""
+    chatty = os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2") == "0"
+    # Collecting garbage among a million new and lasting objects is a good part of the import's time.
+    gc.disable()
+    try:
+        with contextlib.nullcontext() if chatty else _filtered_stderr():
+            import tensorflow as tf
+
+            tf.config.list_logical_devices()
+        tf.get_logger().setLevel("INFO" if chatty else "ERROR")
+    finally:
+        gc.freeze()
+        gc.enable()
+
+
+@contextlib.contextmanager
+def _filtered_stderr() -> Iterator[None]:
+    """Hold back file descriptor 2, which C++ writes to whatever the log level."""
+    original = os.dup(2)
+    with tempfile.TemporaryFile() as held:
+        os.dup2(held.fileno(), 2)
+        try:
+            yield
+        finally:
+            os.dup2(original, 2)
+            os.close(original)
+            held.seek(0)
+            lines = held.read().decode(errors="replace").splitlines(keepends=True)
+            sys.stderr.writelines(line for line in lines if not _NOISE.match(line))
+
+
+@contextlib.contextmanager
+def writing() -> Iterator[None]:
+    """Marks work that must be left to clean up after itself on Ctrl-C."""
+    with _tidy_work:
+        yield
+
+
+def run_to_exit(command: Callable[[], int]) -> NoReturn:
+    """Run the command, and end the process with its status."""
+    for stream in (sys.stdout, sys.stderr):
+        if isinstance(stream, io.TextIOWrapper):
+            stream.reconfigure(errors="replace")
+    interrupted = _watch_for_interrupts()
+    try:
+        status = command()
+    except BaseException as error:
+        # Libraries turn an interrupt into errors of their own, as in the middle of an import.
+        if isinstance(error, KeyboardInterrupt) or interrupted.is_set():
+            status = INTERRUPTED
+        else:
+            traceback.print_exc()
+            status = 1
+    if status == INTERRUPTED and _last_word.acquire(blocking=False):
+        print("Interrupted.", file=sys.stderr, flush=True)
+    # Taking TensorFlow's objects apart one by one would add a second or more, for nothing.
+    with contextlib.suppress(BaseException):
+        atexit._run_exitfuncs()
+    for stream in (sys.stdout, sys.stderr):
+        with contextlib.suppress(OSError, ValueError):
+            stream.flush()
+    os._exit(status)
+
+
+def _watch_for_interrupts() -> threading.Event:
+    """Python raises KeyboardInterrupt only once a TensorFlow call returns, so a thread ends a long one."""
+    interrupted = threading.Event()
+    receiver, sender = socket.socketpair()
+    sender.setblocking(False)
+    signal.set_wakeup_fd(sender.detach())
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    terminal = os.dup(2)
+
+    def watch() -> None:
+        while receiver.recv(1)[0] not in (signal.SIGINT, signal.SIGTERM):
+            pass
+        interrupted.set()
+        time.sleep(_GRACE_SECONDS)
+        with _tidy_work:
+            if _last_word.acquire(blocking=False):
+                # The progress display has hidden the cursor.
+                os.write(terminal, b"\x1b[?25h\n" * os.isatty(terminal) + b"Interrupted.\n")
+            os._exit(INTERRUPTED)
+
+    threading.Thread(target=watch, daemon=True).start()
+    return interrupted

@@ -1,0 +1,210 @@
+"""What the flags ask for, checked as far as is possible without the model."""
+
+import dataclasses
+import glob
+import math
+import os
+import re
+import shlex
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from kbinn_tf.cli.flags import MODES
+from kbinn_tf.errors import InputError, suggest
+from kbinn_tf.options import Options
+
+_OPTIONS = tuple(field.name for field in dataclasses.fields(Options))
+_SIMULATION = ("duration", "initial", "noise_std", "process_noise")
+_FLEET = ("each", "workers", "scheduler")
+_FILE_FLAGS = ("columns", "time_column", "start_time", "time_unit", "sheet", "decimal")
+# A flag that would have no effect is refused, because whoever gave it expects one.
+_UNUSED = {
+    "identify": (*_SIMULATION, "smooth"),
+    "simulate": (*_FLEET, "smooth", "validation_data", "export_dir", *(name for name in _OPTIONS if name != "seed")),
+    "estimate": (*_FLEET, *_SIMULATION, "validation_data", "guess", "fix", *_OPTIONS),
+}
+
+
+@dataclass(frozen=True)
+class Request:
+    """`reading` holds the keywords for `read_record`, and `simulation` those for `simulate`."""
+
+    mode: str
+    system: str | None
+    guess: dict[str, float]
+    fix: dict[str, float]
+    data: list[Path]
+    validation: list[Path]
+    reading: dict[str, Any]
+    options: Options
+    output_dir: Path | None
+    export_dir: Path | None
+    each: bool
+    workers: int
+    scheduler: str | None
+    duration: float | None
+    simulation: dict[str, Any]
+    flags: Mapping[str, Any]
+
+
+def make_request(given: Mapping[str, Any], rest: Sequence[str]) -> Request:
+    if rest and "data" not in given:
+        raise InputError(f'"{rest[0]}" is not a flag. Write flags as --name=value, and give files with --data.')
+    if rest:  # The shell turns --data logs/*.csv into one value and more arguments.
+        given = {**given, "data": [*given["data"], *rest]}
+    mode = given.get("mode", "identify")
+    if mode not in MODES:
+        raise InputError(f'Unknown mode "{mode}". {suggest(mode, MODES)}')
+    _check_values(given)
+    _check_combination(given, mode)
+    reading = {name: given.get(name) for name in ("time_column", "sample_time", "time_unit", "sheet", "decimal")}
+    return Request(
+        mode=mode,
+        system=given.get("system"),
+        guess=_numbers("guess", given),
+        fix=_numbers("fix", given),
+        data=_files("data", given, must_exist=not given.get("each")),
+        validation=_files("validation_data", given, must_exist=True),
+        reading={**reading, "columns": _pairs("columns", given, "angle=Theta"), "start": given.get("start_time")},
+        options=_options(given),
+        output_dir=_folder(given.get("output_dir")),
+        export_dir=_folder(given.get("export_dir")),
+        each=bool(given.get("each")),
+        workers=given.get("workers", 0),
+        scheduler=given.get("scheduler"),
+        duration=given.get("duration"),
+        simulation={name: _levels(name, given) for name in _SIMULATION[1:] if name in given},
+        flags=given,
+    )
+
+
+def command_line(given: Mapping[str, Any]) -> str:
+    """The command that repeats a run, with its flag files written out."""
+    words = []
+    for name, value in given.items():
+        if isinstance(value, bool):
+            words.append(f"--{'' if value else 'no'}{name}")
+        elif isinstance(value, list):
+            words += [f"--{name}={item}" for item in ([",".join(value)] if name in _OPTIONS else value)]
+        else:
+            words.append(f"--{name}={value}")
+    return shlex.join(["python", "-m", "kbinn_tf.main", *words])
+
+
+def _check_values(given: Mapping[str, Any]) -> None:
+    for name, value in given.items():
+        if value == "" or (isinstance(value, list) and "" in value):
+            raise InputError(f"--{name} is empty. Give it a value, or leave it out.")
+    for name in ("sample_time", "duration"):
+        if not 0 < given.get(name, 1) < math.inf:
+            raise InputError(f"--{name} is {given[name]}. Give a positive number.")
+    if given.get("workers", 0) < 0:
+        raise InputError(f"--workers is {given['workers']}. Give a whole number, 0 or more.")
+
+
+def _check_combination(given: Mapping[str, Any], mode: str) -> None:
+    for name in _UNUSED[mode]:
+        if name in given:
+            raise InputError(f"--{name} has no effect with --mode={mode}. Leave it out, or change the mode.")
+    if "system" not in given and not (mode == "estimate" and "export_dir" in given):
+        other = ", or the export with --export_dir" if mode == "estimate" else ""
+        raise InputError(f"Name the model, as in --system=my_model.py or --system=double_pendulum{other}.")
+    for first, second in (
+        ("workers", "scheduler"),
+        ("time_column", "sample_time"),
+        ("duration", "data"),
+        ("each", "validation_data"),
+    ):
+        if given.get(first) and given.get(second):
+            raise InputError(f"--{first} and --{second} do not go together. Give one of them.")
+    if (given.get("workers") or given.get("scheduler")) and not given.get("each"):
+        raise InputError("--workers and --scheduler share out the fits of --each. Add --each, or leave them out.")
+    if "data" not in given:
+        if given.get("each") or mode == "estimate":
+            raise InputError("Give the recordings with --data.")
+        for name in (*_FILE_FLAGS, *(() if mode == "simulate" else ("sample_time",))):
+            if name in given and "validation_data" not in given:
+                raise InputError(f"--{name} describes a data file, and none is given. Add --data, or leave it out.")
+
+
+def _options(given: Mapping[str, Any]) -> Options:
+    chosen = {name: given[name] for name in _OPTIONS if name in given}
+    for name, value in chosen.items():
+        if isinstance(value, list):
+            if not all(item.isascii() and item.isdigit() for item in value):
+                raise InputError(f"--{name} is {','.join(value)}. Give whole numbers, as in --{name}=64,64.")
+            chosen[name] = tuple(map(int, value))
+    return Options(**chosen)
+
+
+def _pairs(flag: str, given: Mapping[str, Any], example: str) -> dict[str, str]:
+    pairs: dict[str, str] = {}
+    for text in given.get(flag, ()):
+        named = set()  # A later flag may override an earlier one, as from a flag file, but not itself.
+        # A comma separates pairs only before a name and "=", so a column's title may hold one.
+        for pair in re.split(r",(?=[^,=]*=)", text.rstrip(",")):
+            name, _, value = (part.strip() for part in pair.partition("="))
+            if not name or not value:
+                raise InputError(f'--{flag}: "{pair}" is not name=value. Write it as --{flag}={example}.')
+            if name in named:
+                raise InputError(f'--{flag} has "{name}" twice. Keep one.')
+            named.add(name)
+            pairs[name] = value
+    return pairs
+
+
+def _number(flag: str, text: str) -> float:
+    try:
+        if math.isfinite(value := float(text)):
+            return value
+    except ValueError:
+        pass
+    raise InputError(f'--{flag}: "{text}" is not a finite number. Write numbers as 1.5 or 2e-3.')
+
+
+def _numbers(flag: str, given: Mapping[str, Any]) -> dict[str, float]:
+    return {name: _number(flag, text) for name, text in _pairs(flag, given, "a=2,b=0.1").items()}
+
+
+def _levels(flag: str, given: Mapping[str, Any]) -> float | dict[str, float]:
+    if flag == "initial":
+        return _numbers(flag, given)
+    levels = (
+        _number(flag, given[flag][0]) if len(given[flag]) == 1 and "=" not in given[flag][0] else _numbers(flag, given)
+    )
+    if min(levels.values() if isinstance(levels, dict) else [levels]) < 0:
+        raise InputError(f"--{flag} is negative. Give a standard deviation, 0 or more.")
+    return levels
+
+
+def _folder(name: str | None) -> Path | None:
+    return None if name is None else Path(os.path.expanduser(name))
+
+
+def _files(flag: str, given: Mapping[str, Any], must_exist: bool) -> list[Path]:
+    names: list[str] = []
+    for text in given.get(flag, ()):
+        for name in [text] if os.path.exists(text) else filter(None, map(str.strip, text.split(","))):
+            name = os.path.expanduser(name)
+            if os.path.exists(name) or not re.search(r"[*?\[]", name):
+                names.append(name)
+            elif matches := sorted(filter(os.path.isfile, glob.glob(name, recursive=True))):
+                names += matches
+            else:
+                raise InputError(f"--{flag}: no file matches {name}. The pattern is relative to {Path.cwd()}.")
+    seen: set[str] = set()
+    none_exists = not any(map(os.path.exists, names))
+    for name in names:
+        if os.path.isdir(name):
+            raise InputError(f'--{flag}: {name} is a folder. Name its files, as in --{flag}="{Path(name, "*.csv")}".')
+        if (must_exist or none_exists) and not os.path.exists(name):
+            raise InputError(f"--{flag}: {name}: no such file. Check the path; it is relative to {Path.cwd()}.")
+        # The same samples twice would make the intervals too narrow.
+        if (real := os.path.realpath(name)) in seen:
+            raise InputError(f"--{flag} has {name} twice. Give each file once.")
+        seen.add(real)
+    if flag in given and not names:
+        raise InputError(f"--{flag} names no file. Give one, or leave it out.")
+    return list(map(Path, names))

@@ -1,0 +1,89 @@
+"""--mode=simulate: a recording made from the model."""
+
+import math
+from collections.abc import Iterable
+from typing import Any
+
+import numpy as np
+
+import kbinn_tf as kb
+from kbinn_tf import limits, systems
+from kbinn_tf.cli import folders
+from kbinn_tf.cli.console import progress_display, say, show
+from kbinn_tf.cli.models import check_system, load_system
+from kbinn_tf.cli.process import writing
+from kbinn_tf.cli.request import Request
+from kbinn_tf.data.writing import time_title, title, write_table
+from kbinn_tf.errors import InputError
+
+
+def simulate(request: Request) -> int:
+    check_system(request.system or "")
+    time = _even_times(request)
+    folders.check_output(request, ("simulation.csv", "states.csv"))
+    system = load_system(request)
+    with progress_display() as progress:
+        progress("Simulating")
+        simulation = _simulation(request, system, time)
+
+    signals = _columns(system.outputs, simulation.outputs)
+    for name, values in _columns(system.inputs, simulation.inputs).items():
+        if name in signals:
+            raise InputError(
+                f'An output and an input are both named "{name}", so their columns would clash. Rename one.'
+            )
+        signals[name] = values
+    clock = {time_title([*simulation.outputs, *simulation.inputs, *simulation.states]): simulation.time}
+    with writing():
+        folder = folders.output_folder(request, f"{system.name}-simulation")
+        path = write_table(folder / "simulation.csv", clock | signals)
+        write_table(folder / "states.csv", clock | _columns(system.states, simulation.states))
+    say(f"Simulated with {', '.join(f'{name}={value:g}' for name, value in simulation.parameters.items())}.")
+    show(str(path))
+    return 0
+
+
+def _columns(parts: Iterable[Any], values: dict[str, np.ndarray]) -> dict[str, np.ndarray]:
+    return {title(part.name, part.unit): values[part.name] for part in parts}
+
+
+def _even_times(request: Request) -> np.ndarray | None:
+    """The times that --duration asks for; None where --data or a built-in example gives them."""
+    step = request.reading["sample_time"]
+    if len(request.data) > 1:
+        raise InputError(f"A simulation takes its times and inputs from one file, and --data has {len(request.data)}.")
+    changed = request.duration or step or request.guess or request.fix or request.simulation
+    if request.data or (request.system in systems.NAMES and not changed):
+        return None
+    if request.duration is None or step is None:
+        raise InputError("Give the times to simulate: --duration and --sample_time, or a file of inputs with --data.")
+    steps = request.duration / step * (1 + 1e-12)
+    if not 1 <= steps < limits.MAX_ROWS:
+        raise InputError(
+            f"--duration={request.duration:g} is {steps:.3g} times --sample_time. "
+            f"Choose them to give from 2 to {limits.MAX_ROWS:,} rows."
+        )
+    return np.arange(math.floor(steps) + 1) * step
+
+
+def _simulation(request: Request, system: kb.System, time: np.ndarray | None) -> Any:
+    settings = {**request.simulation, "seed": request.options.seed}
+    if request.data:
+        record = kb.read_record(request.data[0], system, **request.reading, inputs_only=True)
+        for note in record.notes:
+            say(f"Note: {record.name}: {note}")
+        settings |= {"time": record.time, "inputs": record.inputs, "start": record.start}
+    elif time is None:
+        return systems.example(request.system or "", request.options.seed)
+    elif system.inputs:
+        names = ", ".join(part.name for part in system.inputs)
+        raise InputError(
+            f'"{system.name}" has inputs ({names}). Give a file of them with --data, in place of --duration.'
+        )
+    else:
+        settings["time"] = time
+    simulation = kb.simulate(system, **settings)
+    given = request.simulation.get("initial", {})
+    if unset := [state.name for state in system.states if state.initial is None and state.name not in given]:
+        say(f"Note: {', '.join(unset)} started at 0. Set other values with --initial={unset[0]}=1.")
+    return simulation

@@ -1,0 +1,58 @@
+import signal
+import subprocess
+import sys
+import textwrap
+
+import pytest
+
+START = "import os, time\nfrom kbinn_tf.cli.process import *\n"
+
+
+def interrupted(body, cwd):
+    code = f"{START}def command():\n{textwrap.indent(textwrap.dedent(body), '    ')}\nrun_to_exit(command)"
+    with subprocess.Popen([sys.executable, "-c", code], stdout=-1, stderr=-1, text=True, cwd=cwd) as child:
+        try:
+            child.stdout.readline()
+            child.send_signal(signal.SIGINT)
+            return child.wait(60), child.stderr.read()
+        finally:
+            child.kill()
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_ctrl_c_ends_a_call_that_never_returns_to_python(tmp_path):
+    body = """
+    import hashlib, threading
+    threading.Timer(0.1, lambda: print(flush=True)).start()
+    hashlib.pbkdf2_hmac("sha256", b"", b"", 2**31 - 1)
+    """
+    assert interrupted(body, tmp_path) == (130, "Interrupted.\n")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+def test_ctrl_c_lets_a_writer_clean_up(tmp_path):
+    body = """
+    with writing():
+        try:
+            open("partial", "w").close()
+            print(flush=True)
+            time.sleep(60)
+        finally:
+            time.sleep(1.5)
+            os.remove("partial")
+    """
+    assert interrupted(body, tmp_path) == (130, "Interrupted.\n")
+    assert not list(tmp_path.iterdir())
+
+
+def test_tensorflow_starts_quietly_but_errors_get_through():
+    code = f"""{START}
+def command():
+    start_tensorflow()
+    import tensorflow as tf
+    tf.function(lambda x: 2 * x, jit_compile=True)(tf.constant(1.0))
+    os.write(2, b"real\\n")
+    return 3
+run_to_exit(command)"""
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    assert (done.returncode, done.stderr) == (3, "real\n")
