@@ -1,0 +1,57 @@
+"""Small-matrix arithmetic with the batch on the last axis: vectors are [n, points], matrices [n, m, points].
+
+With the batch innermost, XLA fuses and vectorises these, where a batched matmul calls a kernel for each point.
+"""
+
+import math
+
+import numpy as np
+import tensorflow as tf
+
+# From this size on, a real matrix product beats broadcasting and summing.
+LARGE = 12
+
+
+def floats(*shape: int | None) -> tf.TensorSpec:
+    return tf.TensorSpec(shape, tf.float64)
+
+
+def product(left: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
+    if left.shape[1] >= LARGE:
+        return tf.transpose(tf.transpose(left, [2, 0, 1]) @ tf.transpose(right, [2, 0, 1]), [1, 2, 0])
+    return tf.reduce_sum(tf.expand_dims(left, 2) * right, 1)
+
+
+def apply(matrix: tf.Tensor, vector: tf.Tensor) -> tf.Tensor:
+    return tf.reduce_sum(matrix * vector, 1)
+
+
+def transpose(matrix: tf.Tensor) -> tf.Tensor:
+    return tf.transpose(matrix, [1, 0, 2])
+
+
+def sandwich(outer: tf.Tensor, inner: tf.Tensor) -> tf.Tensor:
+    """outer · inner · outerᵀ."""
+    return product(product(outer, inner), transpose(outer))
+
+
+def identity(size: int) -> tf.Tensor:
+    return tf.constant(np.eye(size)[:, :, None])
+
+
+def diagonal_matrix(vector: tf.Tensor) -> tf.Tensor:
+    return identity(vector.shape[0]) * vector
+
+
+def diagonal(matrix: tf.Tensor) -> tf.Tensor:
+    return tf.reduce_sum(matrix * identity(matrix.shape[0]), 1)
+
+
+def noise_covariance(gain: tf.Tensor | None, variances: tf.Tensor) -> tf.Tensor:
+    """G·diag(variances)·Gᵀ. A gain of None stands for additive noise."""
+    return diagonal_matrix(variances) if gain is None else product(gain * variances, transpose(gain))
+
+
+def wrap(angle: tf.Tensor) -> tf.Tensor:
+    """The same angle between −π and π."""
+    return angle - 2 * math.pi * tf.floor(angle / (2 * math.pi) + 0.5)
