@@ -1,0 +1,38 @@
+"""Choosing where to restart: many spread-out guesses are filtered side by side, and the likeliest kept."""
+
+import numpy as np
+
+from kbinn_tf.filtering.likelihood import Likelihood
+from kbinn_tf.filtering.sweep import Integration
+from kbinn_tf.filtering.unknowns import Unknowns
+from kbinn_tf.model.problem import Estimate, Problem
+from kbinn_tf.options import Options
+
+_SPREAD = 3.0  # e-folds to each side of the guess
+_APART = 0.7  # e-folds between two chosen guesses
+_ROWS_TO_FILTER = 1_000_000
+_MOST_CANDIDATES = 512
+
+
+def promising_guesses(
+    problem: Problem, estimate: Estimate, integration: Integration, options: Options
+) -> list[np.ndarray]:
+    """`options.restarts` parameter vectors, the likeliest first, none close to another."""
+    bounds, random = problem.free.bounds, np.random.default_rng(options.seed)
+    work = sum(len(series.time) for series in problem.series) * problem.model.states
+    count = max(min(_ROWS_TO_FILTER // work, _MOST_CANDIDATES), 2 * options.restarts)
+    # A Latin hypercube: each parameter's range is covered evenly.
+    strata = random.permuted(np.tile(np.arange(count), (len(problem.free), 1)), axis=1).T
+    offsets = _SPREAD * (2 * (strata + random.random(strata.shape)) / count - 1)
+    free = bounds.release(estimate.parameters) + offsets * random.choice([0.5, 1.0], (count, 1))
+    candidates = np.array([bounds.constrain(row)[0] for row in free])
+
+    unknowns = Unknowns(problem, estimate)
+    lanes = np.tile(unknowns.first, (count, 1))
+    lanes[:, unknowns.parameters] = candidates
+    scores = Likelihood(unknowns, integration, options.robust).compare(lanes)
+    chosen: list[int] = []
+    for index in np.argsort(-scores, kind="stable"):
+        if len(chosen) < options.restarts and all(abs(free[index] - free[other]).max() > _APART for other in chosen):
+            chosen.append(int(index))
+    return list(candidates[chosen])

@@ -1,0 +1,51 @@
+"""The Rauch-Tung-Striebel smoother, without a Python loop over the samples."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kbinn_tf.filtering.sweep import Track
+
+
+class Smoothed(NamedTuple):
+    mean: np.ndarray  # [rows, states]
+    covariance: np.ndarray  # [rows, states, states]
+    disturbance: np.ndarray  # [rows − 1, states]: what process noise added to the state in each interval
+
+
+def smooth(track: Track) -> Smoothed:
+    """The belief at each row, given the whole record."""
+    ahead = track.predicted_covariance[1:]
+    cross = track.transition[1:] @ track.covariance[:-1]
+    # Solved as correlations with a small ridge, because an exactly known state makes the covariance singular.
+    size = np.sqrt(np.maximum(np.einsum("kii->ki", ahead), 1e-300))[:, :, None]
+    correlation = ahead / size / _transposed(size) + 1e-13 * np.eye(ahead.shape[1])
+    gain = _transposed(np.linalg.solve(correlation, cross / size) / size)
+    correction = (track.mean - track.predicted_mean)[1:, :, None]
+    spread = np.concatenate([track.covariance[:-1] - gain @ cross, track.covariance[-1:]])
+    shift, covariance = _run_backwards(_padded(gain), _padded(gain @ correction), spread)
+    disturbance = correction + shift[1:] - track.transition[1:] @ shift[:-1]
+    return Smoothed(track.mean + shift[..., 0], covariance, disturbance[..., 0])
+
+
+def _run_backwards(gain: np.ndarray, shift: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """Solves sₖ = Jₖsₖ₊₁ + shiftₖ and Pₖ = JₖPₖ₊₁Jₖᵀ + spreadₖ in place, by merging rows in pairs."""
+    if len(gain) > 1:
+        pairs = len(gain) // 2
+        first = gain[: 2 * pairs : 2]
+        shift[: 2 * pairs : 2] += first @ shift[1::2]
+        spread[: 2 * pairs : 2] += first @ spread[1::2] @ _transposed(first)
+        first[...] = first @ gain[1::2]
+        _run_backwards(gain[::2], shift[::2], spread[::2])
+        second = gain[1:-1:2]
+        shift[1:-1:2] += second @ shift[2::2]
+        spread[1:-1:2] += second @ spread[2::2] @ _transposed(second)
+    return shift, spread
+
+
+def _padded(array: np.ndarray) -> np.ndarray:
+    return np.concatenate([array, np.zeros((1, *array.shape[1:]))])
+
+
+def _transposed(matrices: np.ndarray) -> np.ndarray:
+    return np.swapaxes(matrices, 1, 2)

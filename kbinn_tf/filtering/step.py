@@ -1,0 +1,167 @@
+"""One step of the continuous-discrete extended Kalman filter: predict to a sample, then use it.
+
+Everything has a last axis of independent lanes: perturbed parameters in a fit, streams in an export.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from kbinn_tf.filtering.integrators import Field, explicit_step, exponential_step
+from kbinn_tf.model.algebra import floats, identity, noise_covariance, product, transpose, wrap
+from kbinn_tf.model.linearisation import Model, graph_function, once_per_model
+
+MAX_SUBSTEPS = 10_000
+# An innovation of this many standard deviations has half its weight in the robust filter.
+_OUTLIER_SIZE = 4.5
+
+
+class Setting(NamedTuple):
+    """What the filter holds constant over a record."""
+
+    parameters: Any  # [parameters, lanes]
+    process_variance: Any  # [states, lanes], the density of each w
+    noise_variance: Any  # [outputs, lanes], the variance of each v
+    tolerance: Any  # [states, lanes], for the integrator's low-order error estimate
+    min_step: Any  # [], a substep this short is accepted whatever its error, as at a kink
+    robust: Any  # [], 1 to give outliers no weight and 0 otherwise
+
+
+class Interval(NamedTuple):
+    """From one sample to the next."""
+
+    start: tf.Tensor  # [lanes]
+    end: tf.Tensor  # [lanes]
+    start_inputs: tf.Tensor  # [inputs, lanes]
+    end_inputs: tf.Tensor  # [inputs, lanes]
+    outputs: tf.Tensor  # [outputs, lanes], sampled at the end, NaN where missing
+
+
+class Prediction(NamedTuple):
+    mean: tf.Tensor  # [states, lanes], NaN if the lane has failed
+    covariance: tf.Tensor  # [states, states, lanes]
+    transition: tf.Tensor  # [states, states, lanes]
+    substeps: tf.Tensor  # []
+
+
+class Step(NamedTuple):
+    """Each innovation is conditional on the outputs before it. A missing sample gives 0 with variance 1."""
+
+    mean: tf.Tensor
+    covariance: tf.Tensor
+    innovation: tf.Tensor  # [outputs, lanes]
+    variance: tf.Tensor  # [outputs, lanes]
+    prediction: Prediction
+
+
+def predict(
+    model: Model, stiff: bool, mean: tf.Tensor, covariance: tf.Tensor, span: Interval, setting: Setting
+) -> Prediction:
+    """x' = f and P' = AP + PAᵀ + Q̂ across the interval.
+
+    Each lane chooses its own substeps, afresh in every interval, so that its result depends neither on its
+    neighbours nor on where a stream was cut.
+    """
+    length = span.end - span.start
+    holds = np.array(model.linear_holds, dtype=float).reshape(-1, 1)
+    slope = tf.math.divide_no_nan((span.end_inputs - span.start_inputs) * holds, length)
+
+    def arguments(x: tf.Tensor, at: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        inputs = span.start_inputs + slope * at if holds.any() else span.start_inputs
+        return x, inputs, setting.parameters, span.start + at
+
+    def linearise(x: tf.Tensor, at: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        f = model.dynamics(*arguments(x, at))
+        return f.value, f.state, noise_covariance(f.noise, setting.process_variance)
+
+    field = Field(lambda x, at: model.rate(*arguments(x, at)), linearise)
+    integrator = exponential_step if stiff else explicit_step
+
+    def substep(left: tf.Tensor, step: tf.Tensor, now: Prediction) -> tuple[tf.Tensor, tf.Tensor, Prediction]:
+        step = tf.minimum(step, left)
+        trial = integrator(field, now.mean, now.covariance, length - left, step, setting.tolerance)
+        finite = tf.math.is_finite(tf.reduce_sum(trial.mean, 0))
+        accept = (left > 0) & ((finite & (trial.excess <= 1)) | (step <= setting.min_step))
+        factor = tf.where(finite & (trial.excess < 80), tf.minimum(0.8 / trial.excess, 4.0), _float(0.01))
+        return (
+            tf.where(accept, tf.where(finite, left - step, _float(0)), left),
+            tf.maximum(step * factor, setting.min_step),
+            Prediction(
+                tf.where(accept, trial.mean, now.mean),
+                tf.where(accept, trial.covariance, now.covariance),
+                tf.where(accept, product(trial.transition, now.transition), now.transition),
+                now.substeps + 1,
+            ),
+        )
+
+    left = tf.where(tf.math.is_finite(tf.reduce_sum(mean, 0)), length, _float(0))
+    start = Prediction(mean, covariance, identity(model.states) + tf.zeros_like(covariance), tf.constant(0))
+    left, _, end = tf.while_loop(
+        lambda left, _, now: tf.reduce_any(left > 0) & (now.substeps < MAX_SUBSTEPS), substep, (left, left, start)
+    )
+    return end._replace(
+        mean=tf.where(left > 0, _float(np.nan), end.mean), covariance=(end.covariance + transpose(end.covariance)) / 2
+    )
+
+
+def update(model: Model, prior: Prediction, span: Interval, setting: Setting) -> Step:
+    """Conditions the joint Gaussian of states and outputs on one output at a time.
+
+    That needs no matrix inverse, and is exact for correlated noise with any samples missing.
+    """
+    mean, covariance = prior.mean, prior.covariance
+    if model.read_states is not None:
+        rows, noises = list(model.read_states), tf.unstack(setting.noise_variance)
+    else:
+        g = model.measurement(mean, span.end_inputs, setting.parameters, span.end)
+        cross = product(g.state, covariance)
+        spread = product(cross, transpose(g.state)) + noise_covariance(g.noise, setting.noise_variance)
+        mean = tf.concat([mean, g.value], 0)
+        covariance = tf.concat([tf.concat([covariance, transpose(cross)], 1), tf.concat([cross, spread], 1)], 0)
+        rows, noises = [model.states + index for index in range(model.outputs)], [0.0] * model.outputs
+
+    innovations, variances = [], []
+    for row, noise, sample, angle in zip(rows, noises, tf.unstack(span.outputs), model.angles, strict=True):
+        missing = tf.math.is_nan(sample)
+        column = tf.where(missing, _float(0), covariance[row])
+        innovation = tf.where(missing, _float(0), wrap(sample - mean[row]) if angle else sample - mean[row])
+        variance = tf.where(missing, _float(1), column[row] + noise)
+        gain = column * (inlier_weight(setting.robust * tf.square(innovation) / variance) / variance)
+        mean = mean + gain * innovation
+        covariance = covariance - tf.expand_dims(gain, 1) * column
+        innovations.append(innovation)
+        variances.append(variance)
+    if model.read_states is None:
+        mean, covariance = mean[: model.states], covariance[: model.states, : model.states]
+    return Step(mean, covariance, tf.stack(innovations), tf.stack(variances), prior)
+
+
+def inlier_weight(squared_size: Any) -> Any:
+    """1 for an ordinary innovation. The slow tail lets a filter that has lost track find it again."""
+    ratio = squared_size / _OUTLIER_SIZE**2
+    square = ratio * ratio
+    core = 1 / (1 + square * square * square)
+    return core + (1 - core) / (1 + squared_size)
+
+
+@once_per_model
+def step_function(model: Model, stiff: bool) -> Any:
+    """(mean, covariance, Interval, Setting) → Step, for any number of lanes. Not compiled, so it can be exported."""
+
+    def step(mean: tf.Tensor, covariance: tf.Tensor, span: Interval, setting: Setting) -> Step:
+        return update(model, predict(model, stiff, mean, covariance, span, setting), span, setting)
+
+    n, inputs = model.states, floats(model.inputs, None)
+    span = Interval(floats(None), floats(None), inputs, inputs, floats(model.outputs, None))
+    return graph_function(step, floats(n, None), floats(n, n, None), span, setting_signature(model, None))
+
+
+def setting_signature(model: Model, lanes: int | None) -> Setting:
+    sizes = (model.parameters, model.states, model.outputs, model.states)
+    parameters, process, noise, tolerance = (floats(size, lanes) for size in sizes)
+    return Setting(parameters, process, noise, tolerance, floats(), floats())
+
+
+def _float(value: float) -> tf.Tensor:
+    return tf.constant(value, tf.float64)

@@ -1,0 +1,134 @@
+"""The filter over a whole record, compiled by XLA.
+
+The compiled loop takes a fixed number of rows and lanes, so one compilation serves every record and guess.
+"""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from kbinn_tf.data.series import Series
+from kbinn_tf.filtering.step import Interval, Setting, Step, setting_signature, step_function
+from kbinn_tf.model.algebra import LARGE, floats
+from kbinn_tf.model.linearisation import Model, graph_function, once_per_model
+
+CHUNK_ROWS = 4096
+_USUAL_SUBSTEPS = 300
+
+
+@dataclass(frozen=True, eq=False)
+class Integration:
+    """How the filter integrates between samples."""
+
+    stiff: bool
+    tolerance: np.ndarray  # [states]
+    min_step: float
+
+
+class Start(NamedTuple):
+    """The values of one record, for one lane ([size]) or several ([size, lanes])."""
+
+    parameters: np.ndarray
+    process_variance: np.ndarray
+    noise_variance: np.ndarray
+    mean: np.ndarray
+    variance: np.ndarray
+
+
+class Track(NamedTuple):
+    """One run of the filter, by row. From where it failed, everything is NaN."""
+
+    mean: np.ndarray  # [rows, states]
+    covariance: np.ndarray  # [rows, states, states]
+    innovation: np.ndarray  # [rows, outputs]
+    variance: np.ndarray  # [rows, outputs]
+    predicted_mean: np.ndarray
+    predicted_covariance: np.ndarray
+    transition: np.ndarray  # from the row before
+
+
+def lane_width(model: Model) -> int:
+    """Narrow enough that a pass splits over the cores, and wide enough to fill a vector register."""
+    return 4 if model.states < LARGE else 1
+
+
+def setting_of(start: Start, integration: Integration, robust: bool = False) -> Setting:
+    """The filter's constants, for a Start with lanes."""
+    tolerance = integration.tolerance[:, None] * np.ones_like(start.mean)
+    values = (*start[:3], tolerance, integration.min_step, float(robust))
+    return Setting(*(tf.constant(value, tf.float64) for value in values))
+
+
+def chunks(series: Series) -> Iterator[tuple[slice, tf.Tensor]]:
+    """Rows of (previous time, time, previous inputs, inputs, outputs), padded to CHUNK_ROWS."""
+    for first in range(0, len(series.time), CHUNK_ROWS):
+        rows = np.arange(first, min(first + CHUNK_ROWS, len(series.time)))
+        before = np.maximum(rows - 1, 0)
+        columns = [series.time[before], series.time[rows], series.inputs[before], series.inputs[rows]]
+        table = np.column_stack([*columns, series.outputs[rows]])
+        yield slice(first, first + len(rows)), tf.constant(np.pad(table, [(0, CHUNK_ROWS - len(rows)), (0, 0)]))
+
+
+def interval_of(model: Model, row: tf.Tensor) -> Interval:
+    """The Interval in one row of a chunk, given as [columns, lanes]."""
+    times, before, after, outputs = tf.split(row, [2, model.inputs, model.inputs, model.outputs])
+    return Interval(times[0], times[1], before, after, outputs)
+
+
+class Sweep:
+    """A filter part-way through a record. It gives up on a chunk that needs far more substeps than expected."""
+
+    def __init__(self, model: Model, start: Start, integration: Integration, robust: bool, detailed: bool) -> None:
+        self._loop = compiled_loop(model, integration.stiff, detailed)
+        self._setting = setting_of(start, integration, robust)
+        self._mean = tf.constant(start.mean)
+        self._covariance = tf.constant(np.eye(model.states)[:, :, None] * start.variance)
+        self.substeps = 0
+
+    def advance(self, rows: slice, chunk: tf.Tensor, budget: int | None = None) -> list[np.ndarray]:
+        count = rows.stop - rows.start
+        limits = tf.constant([count, budget or _USUAL_SUBSTEPS * count + 50_000], tf.int32)
+        self._mean, self._covariance, substeps, kept = self._loop(
+            self._mean, self._covariance, chunk, limits, self._setting
+        )
+        self.substeps = max(self.substeps, int(substeps))
+        return [np.asarray(array)[:count] for array in kept]
+
+
+def track(model: Model, series: Series, start: Start, integration: Integration, robust: bool = False) -> Track:
+    """Filters one record with one set of values, and keeps everything."""
+    sweep = Sweep(model, Start(*(value[:, None] for value in start)), integration, robust, detailed=True)
+    pieces = [sweep.advance(rows, chunk) for rows, chunk in chunks(series)]
+    return Track(*(np.concatenate(arrays)[..., 0] for arrays in zip(*pieces, strict=True)))
+
+
+@once_per_model
+def compiled_loop(model: Model, stiff: bool, detailed: bool) -> Callable[..., Any]:
+    step_once = step_function(model, stiff)
+    n, lanes = model.states, 1 if detailed else lane_width(model)
+    shapes = [[n], [n, n], [model.outputs], [model.outputs], [n], [n, n], [n, n]] if detailed else [[model.outputs]] * 2
+
+    def keep(step: Step) -> tuple[tf.Tensor, ...]:
+        return (*step[:4], *step.prediction[:3]) if detailed else step[2:4]
+
+    def loop(mean: tf.Tensor, covariance: tf.Tensor, chunk: tf.Tensor, limits: tf.Tensor, setting: Setting) -> Any:
+        count, budget = tf.unstack(limits)
+
+        def advance(row: tf.Tensor, mean: tf.Tensor, covariance: tf.Tensor, used: tf.Tensor, kept: Any) -> Any:
+            span = interval_of(model, tf.tile(tf.gather(chunk, row)[:, None], [1, lanes]))
+            step = step_once(tf.where(used > budget, mean * np.nan, mean), covariance, span, setting)
+            kept = [array.write(row, value) for array, value in zip(kept, keep(step), strict=True)]
+            mean, covariance = tf.reshape(step.mean, mean.shape), tf.reshape(step.covariance, covariance.shape)
+            return row + 1, mean, covariance, used + step.prediction.substeps, kept
+
+        arrays = [tf.TensorArray(tf.float64, CHUNK_ROWS, element_shape=[*shape, lanes]) for shape in shapes]
+        start = (0, mean, covariance, 0, arrays)
+        _, mean, covariance, used, arrays = tf.while_loop(lambda row, *_: row < count, advance, start)
+        return mean, covariance, used, [array.stack() for array in arrays]
+
+    chunk = floats(CHUNK_ROWS, 2 + 2 * model.inputs + model.outputs)
+    signature = (floats(n, lanes), floats(n, n, lanes), chunk, tf.TensorSpec([2], tf.int32))
+    return graph_function(loop, *signature, setting_signature(model, lanes), compiled=True)

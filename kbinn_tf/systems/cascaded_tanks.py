@@ -1,0 +1,51 @@
+"""A pump fills an upper tank, which drains into a lower one. Both overflow. Levels are in sensor volts."""
+
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+import kbinn_tf as kb
+
+
+def brim(level: Any, top: Any) -> Any:
+    """1 well below the top and 0 above it. Smooth, so that a fit can feel where the top is."""
+    return tf.sigmoid((top - level) / (0.005 * top))
+
+
+def dynamics(x: Any, u: Any, p: Any, t: Any) -> dict[str, Any]:
+    upper = p.k4 * u.pump - p.k1 * tf.sqrt(x.upper)
+    spill = tf.maximum(upper, 0.0) * (1 - brim(x.upper, 10.0))
+    lower = p.k2 * tf.sqrt(x.upper) + p.k5 * spill - p.k3 * tf.sqrt(x.lower)
+    return {"upper": upper - spill, "lower": lower - tf.maximum(lower, 0.0) * (1 - brim(x.lower, p.top))}
+
+
+def measurement(x: Any, u: Any, p: Any, t: Any) -> dict[str, Any]:
+    return {"level": x.lower + p.offset}
+
+
+system = kb.System(
+    name="cascaded_tanks",
+    # No sensor sets the scale of the upper level, so its top is defined to be 10.
+    states=[kb.State("upper", process_noise=0.0), kb.State("lower", process_noise=0.0)],
+    inputs=[kb.Input("pump", unit="V")],
+    outputs=[kb.Output("level", unit="V")],
+    parameters=[
+        *(kb.Parameter(f"k{i}", guess=0.1, lower=0.0) for i in range(1, 5)),
+        kb.Parameter("k5", guess=0.2, lower=0.0),
+        kb.Parameter("top", guess=10.0, lower=0.0, unit="V"),
+        kb.Parameter("offset", guess=0.0, unit="V"),
+    ],
+    dynamics=dynamics,
+    measurement=measurement,
+)
+
+
+def example(seed: int) -> kb.Record:
+    time = np.arange(1024) * 4.0
+    pump = 3 + 1.2 * np.sin(time / 90) + 0.8 * np.sin(time / 37) + 0.6 * np.sin(time / 260)
+    truth = {"k1": 0.045, "k2": 0.05, "k3": 0.05, "k4": 0.04, "k5": 0.6, "top": 10.0, "offset": 0.0}
+    initial = {"upper": 6.0, "lower": 5.0}
+    return kb.simulate(
+        system, time, parameters=truth, inputs={"pump": pump}, initial=initial, noise_std=0.03, seed=seed
+    )
