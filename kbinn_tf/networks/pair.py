@@ -1,0 +1,65 @@
+"""The mean network ξ(t) and the covariance network ψ(t) = UUᵀ, in the user's units."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import keras
+import numpy as np
+import tensorflow as tf
+
+from kbinn_tf.model.problem import Scales
+
+
+@dataclass(frozen=True, eq=False)
+class Networks:
+    """The mean network gives the states in units of their scales; the covariance network, U in the same units."""
+
+    mean: keras.Model
+    covariance: keras.Model | None  # the plain PINN has none
+    scales: Scales
+
+    @property
+    def variables(self) -> list[tf.Variable]:
+        return [weight.value for network in (self.mean, self.covariance) if network for weight in network.weights]
+
+    def state(self, time: tf.Tensor, record: int = 0) -> tf.Tensor:
+        """ξ, [points, states]."""
+        return self.mean(time, record=record) * self.scales.size + self.scales.centre
+
+    def factor(self, time: tf.Tensor, record: int = 0) -> tf.Tensor:
+        """U, [points, states, states]."""
+        size = self.scales.size
+        if self.covariance is None:
+            return time[:, None, None] * np.full((len(size), len(size)), np.nan)
+        return triangular_factor(self.covariance(time, record=record), len(size)) * size[:, None]
+
+    def trajectory(self, time: tf.Tensor, record: int = 0) -> tuple[tf.Tensor, tf.Tensor]:
+        """ξ [points, states] and ψ [points, states, states] at times within the record."""
+        factor = self.factor(time, record)
+        return self.state(time, record), tf.matmul(factor, factor, transpose_b=True)
+
+
+def triangular_factor(entries: tf.Tensor, states: int) -> tf.Tensor:
+    """n(n+1)/2 outputs as a lower triangle by rows. The diagonal is given as logarithms, so ψ is positive."""
+    rows, columns = np.tril_indices(states)
+    place = np.full((states, states), len(rows))
+    place[rows, columns] = np.arange(len(rows))
+    on_diagonal = (rows == columns).astype(float)
+    values = tf.exp(entries * on_diagonal) * on_diagonal + entries * (1 - on_diagonal)
+    return tf.gather(tf.pad(values, [(0, 0), (0, 1)]), place, axis=1)
+
+
+def with_rate(function: Callable[[tf.Tensor], Any], time: tf.Tensor) -> tuple[Any, Any]:
+    """function(time) and its derivative in time, from nested tapes.
+
+    The inner gradient is linear in its seed, so the outer one yields every output's rate in a single pass.
+    """
+    with tf.GradientTape() as inner:
+        inner.watch(time)
+        value = function(time)
+    seed = tf.nest.map_structure(tf.zeros_like, value)
+    with tf.GradientTape() as outer:
+        outer.watch(seed)
+        pulled_back = inner.gradient(value, time, output_gradients=seed)
+    return value, outer.gradient(pulled_back, seed)

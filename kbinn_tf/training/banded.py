@@ -1,0 +1,72 @@
+"""Normal equations that are banded in the units' weights, with a dense border for the parameters."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.linalg import lapack
+
+from kbinn_tf.networks.local import ACTIVE
+
+
+class Solution(NamedTuple):
+    kernel: np.ndarray  # [units, outputs]
+    border: np.ndarray
+    gain: float  # the fall in cost that the linear model predicts
+    log_determinant: float
+
+
+class NormalEquations:
+    """Accumulates JᵀJ and Jᵀr for the cost ½‖r‖²."""
+
+    def __init__(self, units: int, outputs: int, border: int) -> None:
+        self._outputs, self._span = outputs, ACTIVE * outputs
+        self._band = np.zeros((units, outputs, self._span))
+        # The last column of the border is the residual.
+        self._side = np.zeros((units, outputs, border + 1))
+        self._corner = np.zeros((border + 1, border + 1))
+
+    def add(self, first: np.ndarray, rows: np.ndarray, border: np.ndarray) -> None:
+        """`rows` is [intervals, residuals, columns]: the active weights, the `border` entries, then the residual.
+
+        `first` holds each interval's first unit, all distinct.
+        """
+        span, n = self._span, self._outputs
+        gram = np.swapaxes(rows, 1, 2) @ rows
+        columns = np.append(border, -1).astype(int)
+        self._corner[np.ix_(columns, columns)] += gram[:, span:, span:].sum(axis=0)
+        upper = np.zeros((len(rows), span, 2 * span))
+        upper[:, :, :span] = gram[:, :span, :span]
+        # Reading each row one place further along turns the upper triangle into band storage.
+        strides = upper.strides
+        band = np.lib.stride_tricks.as_strided(
+            upper, (len(rows), span, span), (strides[0], strides[1] + strides[2], strides[2])
+        )
+        side = np.zeros((len(rows), span, len(self._corner)))
+        side[:, :, columns] = gram[:, :span, span:]
+        for unit in range(ACTIVE):
+            self._band[first + unit] += band[:, unit * n : (unit + 1) * n]
+            self._side[first + unit] += side[:, unit * n : (unit + 1) * n]
+
+    def add_to_border(self, gradient: np.ndarray, curvature: np.ndarray) -> None:
+        self._corner[:-1, :-1] += np.diag(curvature)
+        self._corner[:-1, -1] += gradient
+
+    def solve(self, kernel_damping: float, border_damping: float) -> Solution | None:
+        """The damped Gauss-Newton step, or None if the matrix is not positive definite."""
+        band = self._band.reshape(-1, self._span).copy()
+        side = self._side.reshape(len(band), -1)
+        band[:, 0] = band[:, 0] * (1 + 1e-13) + kernel_damping
+        factor, failed = lapack.dpbtrf(band.T, lower=1, overwrite_ab=1)
+        if failed or not np.isfinite(factor[0]).all():
+            return None
+        solved = lapack.dpbtrs(factor, side, lower=1)[0]
+        reduced = self._corner[:-1] - side[:, :-1].T @ solved
+        matrix = reduced[:, :-1] + np.diag(border_damping + 1e-12 * np.diag(self._corner)[:-1])
+        sign, log_determinant = np.linalg.slogdet(matrix)
+        if sign <= 0 or not np.isfinite(log_determinant):
+            return None
+        border = -np.linalg.solve(matrix, reduced[:, -1])
+        kernel = -(solved[:, -1] + solved[:, :-1] @ border)
+        gain = -(kernel @ side[:, -1] + border @ self._corner[:-1, -1]) / 2
+        log_determinant += 2 * np.log(factor[0]).sum()
+        return Solution(kernel.reshape(-1, self._outputs), border, float(gain), float(log_determinant))

@@ -1,0 +1,13 @@
+"""What training hands on, whichever architecture did it."""
+
+from typing import NamedTuple
+
+from kbinn_tf.model.problem import Estimate
+from kbinn_tf.networks.pair import Networks
+
+
+class Trained(NamedTuple):
+    estimate: Estimate
+    networks: Networks
+    history: dict[str, list[float]]  # the cost after each step, by stage
+    losses: dict[str, float]  # L1, L2 and L3 at the end
