@@ -13,13 +13,14 @@ from kbinn_tf.options import Options
 from kbinn_tf.version import __version__
 
 if TYPE_CHECKING:
+    from kbinn_tf.cluster import run_many
     from kbinn_tf.data.reading import read_record
     from kbinn_tf.data.record import Record
-    from kbinn_tf.model.simulation import simulate
+    from kbinn_tf.filtering.simulation import simulate
     from kbinn_tf.pipeline import identify
     from kbinn_tf.result import Result
     from kbinn_tf.serving.loading import load
-    from kbinn_tf.systems import built_in
+    from kbinn_tf.systems import built_in, example
 
 __all__ = [
     "Input",
@@ -33,9 +34,11 @@ __all__ = [
     "System",
     "__version__",
     "built_in",
+    "example",
     "identify",
     "load",
     "read_record",
+    "run_many",
     "simulate",
 ]
 
@@ -44,10 +47,12 @@ _LAZY = {
     "Record": "data.record",
     "Result": "result",
     "built_in": "systems",
+    "example": "systems",
     "identify": "pipeline",
     "load": "serving.loading",
     "read_record": "data.reading",
-    "simulate": "model.simulation",
+    "run_many": "cluster",
+    "simulate": "filtering.simulation",
 }
 
 

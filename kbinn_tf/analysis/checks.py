@@ -1,0 +1,143 @@
+"""Tests of the model against its own innovations, which are white and of size 1 if it is right."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from kbinn_tf.analysis.findings import OutputCheck
+from kbinn_tf.analysis.record_view import RecordView
+from kbinn_tf.model.problem import Problem, linearise_at
+from kbinn_tf.model.system import names
+
+# Over all the tests of a fit together.
+SIGNIFICANCE = 0.002
+# With enough data every real model fails a test, so a pattern must also be large enough to matter.
+LARGE_FORCE = 0.05
+_LARGE_PATTERN = 0.02
+_LARGE_SIZE_RATIO = 1.5
+_LAGS = 10
+_ROWS_FOR_REGRESSION = 100_000
+
+
+class Checks(NamedTuple):
+    outputs: dict[str, OutputCheck]
+    force_share: np.ndarray  # [states]: the RMS of the missing force over that of x'
+
+    @property
+    def level(self) -> float:
+        return SIGNIFICANCE / (4 * len(self.outputs))
+
+    @property
+    def patterned(self) -> list[str]:
+        """The outputs whose innovations can be predicted."""
+        return [name for name, c in self.outputs.items() if min(c.whiteness_p, c.state_p, c.input_p) < self.level]
+
+    @property
+    def missized(self) -> list[str]:
+        large = np.log(_LARGE_SIZE_RATIO)
+        return [name for name, c in self.outputs.items() if c.size_p < self.level and abs(np.log(c.size)) > large]
+
+    @property
+    def mismatched(self) -> bool:
+        visible = any(self.outputs[name].predictable > _LARGE_PATTERN for name in self.patterned)
+        return visible or (bool(self.patterned) and self.force_share.max() > LARGE_FORCE)
+
+
+def check(problem: Problem, views: list[RecordView]) -> Checks:
+    outputs = {name: _check_output(views, index) for index, name in enumerate(names(problem.system.outputs))}
+    missing = sum(view.force.duration @ view.force.missing**2 for view in views)
+    whole = sum(view.force.duration @ view.force.rate**2 for view in views)
+    # A state with no dynamics of its own, such as a drifting bias, is meant to be moved by its noise alone.
+    modelled = sum(view.force.duration @ (view.force.rate - view.force.missing) ** 2 for view in views) > 1e-12 * whole
+    return Checks(outputs, np.where(modelled, np.sqrt(missing / np.maximum(whole, 1e-300)), 0.0))
+
+
+def _check_output(views: list[RecordView], index: int) -> OutputCheck:
+    parts = []
+    for view in views:
+        rows = np.flatnonzero(np.isfinite(view.innovations[:, index]) & ~view.outliers[:, index])
+        inputs = view.series.inputs
+        parts.append(
+            (
+                view.innovations[rows, index],
+                view.innovation_std[rows, index],
+                view.fitted_outputs[rows, index],
+                view.predicted_states[rows],
+                np.hstack([inputs[rows], inputs[np.maximum(rows - 1, 0)]]),
+            )
+        )
+    sizes, std, signal, states, inputs = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+    count = len(sizes)
+    if count < 8 or not sizes.any():
+        return OutputCheck(np.nan, 1.0, 1.0, 1.0, 1.0, 0.0)
+    energy = float(sizes @ sizes)
+    size_p = 2 * min(special.chdtr(count, energy), special.chdtrc(count, energy))
+    # Clipped, a few large innovations cannot pass for a pattern.
+    clipped = np.clip(sizes, *(np.array([-3, 3]) * np.sqrt(energy / count)))
+    clipped /= np.sqrt(np.mean(clipped**2))
+
+    standard = (states - states.mean(axis=0)) / np.maximum(states.std(axis=0), 1e-300)
+    shapes = np.hstack([np.ones((count, 1)), standard, standard**2, standard**3, np.sign(states)])
+    tests = [_whiteness(clipped), _regression(clipped, shapes), _regression(clipped, inputs - inputs.mean(axis=0))]
+    share = max(share for _, share in tests)
+    pattern = np.sqrt(share * energy / count) * np.median(std) / max(np.std(signal), np.median(std))
+    # A pattern that is a sliver of the noise says little, however large the noise is beside the signal.
+    pattern = pattern if share > 0.05 else 0.0
+    return OutputCheck(float(np.sqrt(energy / count)), float(size_p), *(p for p, _ in tests), float(pattern))
+
+
+def _whiteness(sizes: np.ndarray) -> tuple[float, float]:
+    """Ljung and Box's test on the innovations, and on their sums over longer and longer stretches."""
+    p_values, shares, group = [], [], 1
+    while (count := len(sizes) // group) >= (8 if group == 1 else 60):
+        sums = sizes[: count * group].reshape(count, group).sum(axis=1)
+        lags = np.arange(1, min(_LAGS, count // 4) + 1)
+        correlation = np.array([sums[lag:] @ sums[:-lag] for lag in lags]) / (sums @ sums)
+        p_values.append(special.chdtrc(len(lags), count * (count + 2) * np.sum(correlation**2 / (count - lags))))
+        shares.append(np.max(correlation**2) / group)
+        group *= 6
+    return float(min(min(p_values) * len(p_values), 1.0)), float(max(shares))
+
+
+def _regression(sizes: np.ndarray, features: np.ndarray) -> tuple[float, float]:
+    """The p-value and the share of the variance explained. The features must be known before each sample."""
+    thin = -(-len(sizes) // _ROWS_FOR_REGRESSION)
+    sizes, features = sizes[::thin], features[::thin, : len(sizes) // 3]
+    features = features / np.maximum(np.linalg.norm(features, axis=0), 1e-300)
+    strength, directions = np.linalg.eigh(features.T @ features)
+    kept = strength > 1e-10
+    if not kept.any():
+        return 1.0, 0.0
+    explained = np.sum((sizes @ features @ directions[:, kept]) ** 2 / strength[kept]) / (sizes @ sizes)
+    rank, left = kept.sum(), len(sizes) - kept.sum()
+    p_value = special.betainc(left / 2, rank / 2, max(1 - explained, 0.0))
+    return float(p_value), float(max(explained - rank / len(sizes), 0.0))
+
+
+def likeliest_term(problem: Problem, views: list[RecordView], state: int) -> str | None:
+    """The simple term that best explains the force missing from one state's equation, if any explains half."""
+    system, columns, forces = problem.system, problem.free.columns, [view.force for view in views]
+    slopes = [
+        linearise_at(problem.model.dynamics, f.states, f.inputs, view.start.parameters, f.time).parameter[:, state]
+        for view, f in zip(views, forces, strict=True)
+    ]
+    signals = np.concatenate([np.hstack([force.states, force.inputs]) for force in forces])
+    terms = {"a constant": np.ones(len(signals))}
+    for name, x in zip(names([*system.states, *system.inputs]), signals.T, strict=True):
+        terms |= {
+            name: x,
+            f"{name}²": x**2,
+            f"{name}³": x**3,
+            f"{name}·|{name}|": x * abs(x),
+            f"sign({name})": np.sign(x),
+        }
+    table = np.column_stack([np.concatenate([force.missing[:, state] for force in forces]), *terms.values()])
+    table /= np.maximum(np.linalg.norm(table, axis=0), 1e-300)
+    # The fit has already bent the parameters to absorb what they can, so that part is removed first.
+    absorbed = np.nan_to_num(np.concatenate(slopes)[:, columns])
+    absorbed /= np.maximum(np.linalg.norm(absorbed, axis=0), 1e-300)
+    table -= absorbed @ np.linalg.lstsq(absorbed, table, rcond=1e-8)[0]
+    norms = np.linalg.norm(table, axis=0)
+    explained = (table[:, 0] @ table[:, 1:] / np.maximum(norms[0] * norms[1:], 1e-300)) ** 2 * (norms[1:] > 1e-6)
+    return list(terms)[int(np.argmax(explained))] if explained.max() > 0.5 else None

@@ -1,0 +1,95 @@
+"""One maximum of the likelihood, with everything that is derived from it on demand."""
+
+import functools
+from dataclasses import dataclass
+
+import numpy as np
+import tensorflow as tf
+
+from kbinn_tf.analysis.checks import Checks, check
+from kbinn_tf.analysis.record_view import RecordView, view_of
+from kbinn_tf.analysis.uncertainty import Uncertainty, uncertainty_of
+from kbinn_tf.filtering.refinement import Refined, local_modes
+from kbinn_tf.filtering.sweep import Integration
+from kbinn_tf.model.problem import Estimate, Problem, Scales
+from kbinn_tf.training.outcome import Trained
+
+_MODE_PROBES = 50
+
+
+@dataclass(frozen=True, eq=False)
+class Fit:
+    refined: Refined
+    trained: Trained | None  # None if no networks were trained
+    held: bool  # whether the parameters were kept at the networks' values
+
+    @property
+    def problem(self) -> Problem:
+        return self.refined.likelihood.problem
+
+    @property
+    def integration(self) -> Integration:
+        return self.refined.likelihood.integration
+
+    @property
+    def robust(self) -> bool:
+        return self.refined.likelihood.robust
+
+    @property
+    def scales(self) -> Scales:
+        return self.refined.likelihood.unknowns.estimate.scales
+
+    @property
+    def score(self) -> float:
+        """The log-likelihood with the priors, −∞ for a failed fit."""
+        return self.refined.optimum.at.log_posterior
+
+    @property
+    def failed(self) -> bool:
+        return not np.isfinite(self.score)
+
+    @property
+    def parameters(self) -> np.ndarray:
+        return self.refined.optimum.at.values[self.refined.likelihood.unknowns.parameters]
+
+    @property
+    def estimate(self) -> Estimate:
+        start, initial = self.views[0].start, np.array([view.mean[0] for view in self.views])
+        return Estimate(self.parameters, start.process_variance, start.noise_variance, initial, self.scales)
+
+    @functools.cached_property
+    def views(self) -> list[RecordView]:
+        unknowns, values = self.refined.likelihood.unknowns, self.refined.optimum.at.values
+        return [
+            view_of(self.problem, record, unknowns.start(values, record), self.integration, self.scales, self.robust)
+            for record in range(len(self.problem.series))
+        ]
+
+    @functools.cached_property
+    def checks(self) -> Checks:
+        return check(self.problem, self.views)
+
+    @functools.cached_property
+    def uncertainty(self) -> Uncertainty:
+        return uncertainty_of(self.refined, bool(self.checks.patterned), all_fitted=not self.held)
+
+    @functools.cached_property
+    def modes(self) -> np.ndarray:
+        """The eigenvalues of A along the first record, [probes, states]."""
+        view = self.views[0]
+        rows = view.series.spread(_MODE_PROBES)
+        return local_modes(self.problem, view.mean[rows], rows, view.start.parameters)
+
+    def trajectory(self, time: tf.Tensor, record: int = 0) -> tuple[tf.Tensor, tf.Tensor]:
+        """ξ [points, states] and ψ [points, states, states]. Without networks, the smoother's, interpolated."""
+        if self.trained is not None:
+            return self.trained.networks.trajectory(time, record)
+        view = self.views[record]
+        knots, rows = np.unique(view.series.time, return_index=True)
+        left = tf.clip_by_value(tf.searchsorted(tf.constant(knots), time, side="right") - 1, 0, len(knots) - 2)
+        share = ((time - tf.gather(knots, left)) / tf.gather(np.diff(knots), left))[:, None]
+        mean, std = (
+            (1 - share) * tf.gather(values[rows], left) + share * tf.gather(values[rows], left + 1)
+            for values in (view.mean, view.std)
+        )
+        return mean, tf.linalg.diag(std**2)

@@ -1,0 +1,100 @@
+"""Which parameters the data does not determine, and which combinations of them it does."""
+
+import numpy as np
+from scipy.sparse.csgraph import connected_components
+
+from kbinn_tf.analysis.findings import FitWarning
+from kbinn_tf.analysis.uncertainty import Uncertainty
+from kbinn_tf.model.parameters import FreeParameters
+
+# Standard errors as shares of a parameter's size: with the first, its interval spans zero to twice its size.
+_LOOSE, _FIRM = 0.5, 0.15
+_SUPERSCRIPTS = {1.0: "", 2.0: "²", 3.0: "³"}
+
+
+def undetermined(free: FreeParameters, values: np.ndarray, uncertainty: Uncertainty) -> np.ndarray:
+    """A value near zero is judged against its guess: c = 0 ± 0.001 is an answer, if 0.1 was expected."""
+    size = np.minimum(np.maximum(abs(values), abs(free.guess)), free.bounds.upper - free.bounds.lower)
+    std = uncertainty.std_error
+    entangled = std > 10 * uncertainty.alone
+    loose = (std > _LOOSE * size) & ((free.guess != 0) | entangled)
+    return uncertainty.flat | loose | ((std > 2 * _LOOSE * abs(values)) & (std > 100 * uncertainty.alone))
+
+
+def identifiability_warnings(free: FreeParameters, values: np.ndarray, uncertainty: Uncertainty) -> list[FitWarning]:
+    """One for each group of parameters that trade off against each other."""
+    loose = np.flatnonzero(undetermined(free, values, uncertainty))
+    count, groups = connected_components(abs(uncertainty.correlation[np.ix_(loose, loose)]) > 0.3)
+    warnings = []
+    for members in (loose[groups == group] for group in range(count)):
+        group = [free.names[index] for index in members]
+        covariance = uncertainty.covariance[np.ix_(members, members)]
+        warnings.append(FitWarning("unidentifiable", _explanation(group, values[members], covariance), tuple(group)))
+    return warnings
+
+
+def _explanation(group: list[str], values: np.ndarray, covariance: np.ndarray) -> str:
+    listed = ", ".join(group)
+    size = np.where(values != 0, abs(values), 1.0)
+    variance, directions = np.linalg.eigh(covariance / np.outer(size, size))
+    firm = (variance < _FIRM**2) | (variance < 1e-6 * variance.max())
+    firm[-1] = False
+    if not firm.any():
+        return (
+            f"The data does not determine {listed}. Fix {'it' if len(group) == 1 else 'them'}, give a prior, "
+            "or record an experiment that excites the system more."
+        )
+    powers = _echelon(directions[:, firm].T)
+    sums = _echelon(powers * np.sign(values) / size)
+    if _is_simple(powers):
+        found = [f"{_product(group, _rounded(row))} = {np.prod(size ** _rounded(row)):.4g}" for row in powers]
+    elif _is_simple(sums) or np.any(values <= 0):
+        found = [f"{_sum(group, row)} = {row @ values:.4g}" for row in sums]
+    else:
+        found = [_product(group, row.round(2)) for row in powers]
+    spare = int((~firm).sum())
+    return (
+        f"Only {' and '.join(text.split(' = ')[0] for text in found)} {'is' if len(found) == 1 else 'are'} determined; "
+        f"fix {'one' if spare == 1 else spare} of {listed}."
+        + (f" The data gives {', '.join(found)}." if " = " in found[0] else "")
+    )
+
+
+def _echelon(rows: np.ndarray) -> np.ndarray:
+    """The same row space with pivots taken from the right, so that the first parameter is the one divided by."""
+    rows = rows / abs(rows).max(axis=1, keepdims=True)
+    for done in range(len(rows)):
+        strength = abs(rows[done:]).max(axis=0)
+        column = np.flatnonzero(strength >= 0.2 * strength.max())[-1]
+        best = done + np.argmax(abs(rows[done:, column]))
+        rows[[done, best]] = rows[[best, done]]
+        rows[done] /= rows[done, column]
+        others = np.arange(len(rows)) != done
+        rows[others] -= np.outer(rows[others, column], rows[done])
+    return rows[::-1]
+
+
+def _rounded(row: np.ndarray) -> np.ndarray:
+    return np.round(2 * row) / 2
+
+
+def _is_simple(rows: np.ndarray) -> bool:
+    return bool(abs(rows - _rounded(rows)).max() < 0.02 and abs(rows).max() < 4.5)
+
+
+def _product(group: list[str], powers: np.ndarray) -> str:
+    def side(sign: int) -> list[str]:
+        kept = [(name, sign * power) for name, power in zip(group, powers, strict=True) if sign * power > 0]
+        return [name + _SUPERSCRIPTS.get(power, f"^{power:g}") for name, power in kept]
+
+    above, below = "·".join(side(1)), side(-1)
+    return above + ("" if not below else f"/{below[0]}" if len(below) == 1 else f"/({'·'.join(below)})")
+
+
+def _sum(group: list[str], weights: np.ndarray) -> str:
+    terms = [
+        f"{'+' if weight > 0 else '−'} {'' if abs(abs(weight) - 1) < 0.02 else f'{abs(weight):.3g}·'}{name}"
+        for name, weight in zip(group, weights, strict=True)
+        if abs(weight) > 1e-6 * abs(weights).max()
+    ]
+    return " ".join(terms).removeprefix("+ ")

@@ -1,0 +1,100 @@
+"""One record as the fitted filter and smoother see it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+
+from kbinn_tf.data.series import Series
+from kbinn_tf.filtering.smoother import smooth
+from kbinn_tf.filtering.sweep import Integration, Start, Track, track
+from kbinn_tf.model.problem import Problem, Scales, evaluate_at
+from kbinn_tf.training.signals import MAD_TO_STD
+
+# The missing force is averaged while the system turns by this many radians, which removes white noise from it.
+_FORCE_TURN = 0.2
+_FEWEST_FORCE_POINTS = 200
+
+
+@dataclass(frozen=True, eq=False)
+class Force:
+    """The part of x' that the model does not explain, averaged over short stretches of time."""
+
+    time: np.ndarray  # [stretches]
+    missing: np.ndarray  # [stretches, states]
+    rate: np.ndarray  # the whole of x'
+    states: np.ndarray
+    inputs: np.ndarray
+    duration: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class RecordView:
+    """Arrays are by row of the series."""
+
+    series: Series
+    start: Start
+    mean: np.ndarray  # [rows, states], smoothed
+    std: np.ndarray
+    fitted_outputs: np.ndarray  # [rows, outputs], g of the smoothed states
+    predicted_states: np.ndarray  # from the samples before the row
+    innovations: np.ndarray  # [rows, outputs], in standard deviations, NaN where missing
+    innovation_std: np.ndarray
+    outliers: np.ndarray  # [rows, outputs], true or false
+    force: Force
+
+
+def view_of(
+    problem: Problem, record: int, start: Start, integration: Integration, scales: Scales, robust: bool
+) -> RecordView:
+    model, series = problem.model, problem.series[record]
+    run = track(model, series, start, integration, robust)
+    sizes = _normalised(run, series)
+    bulk, limit = _bulk(sizes), max(5.0, np.sqrt(2 * np.log(1000 * sizes.size)))
+    outliers = abs(sizes) > limit * np.maximum(bulk, float(robust))
+    if not robust and np.nansum(sizes[outliers] ** 2) > 0.25 * np.nansum(sizes**2):
+        # Spikes inflate the noise levels and disturb the samples after them. A robust pass has neither fault.
+        noise = np.where(np.isnan(problem.noise_variance), bulk**2, 1.0) * start.noise_variance
+        second = track(model, series, start._replace(noise_variance=noise), integration, robust=True)
+        if np.isfinite(second.mean[-1]).all():
+            run, sizes = second, _normalised(second, series)
+            outliers = abs(sizes) > limit * _bulk(sizes)
+    smoothed = smooth(run)
+    std = np.sqrt(np.maximum(np.einsum("kii->ki", smoothed.covariance), 0))
+    fitted = evaluate_at(model, smoothed.mean, series.inputs, start.parameters, series.time)
+    force = _force(series, smoothed.mean, smoothed.disturbance, scales)
+    return RecordView(
+        series, start, smoothed.mean, std, fitted, run.predicted_mean, sizes, np.sqrt(run.variance), outliers, force
+    )
+
+
+def _normalised(run: Track, series: Series) -> np.ndarray:
+    return np.where(np.isfinite(series.outputs), run.innovation / np.sqrt(run.variance), np.nan)
+
+
+def _bulk(sizes: np.ndarray) -> np.ndarray:
+    """The standard deviation of the ordinary innovations. Few samples cannot show that it is below 1."""
+    columns = [abs(column[np.isfinite(column)]) for column in sizes.T]
+    return np.array(
+        [max(MAD_TO_STD * np.median(c), np.quantile(c, 0.8) / 1.4, 1e-6) if len(c) >= 50 else 1.0 for c in columns]
+    )
+
+
+def _force(series: Series, mean: np.ndarray, disturbance: np.ndarray, scales: Scales) -> Force:
+    time = series.time
+    width = min(_FORCE_TURN / np.median(scales.rate / scales.size), series.duration / _FEWEST_FORCE_POINTS)
+    stretch = np.floor((time - time[0]) / width)
+    edges = np.flatnonzero(np.diff(stretch, prepend=-1))
+    edges[-1] = len(time) - 1
+    duration, count = np.diff(time[edges])[:, None], np.diff(edges)[:, None]
+
+    def total(rows: np.ndarray) -> np.ndarray:
+        return np.add.reduceat(rows, edges[:-1], axis=0)
+
+    return Force(
+        time=(time[edges[:-1]] + time[edges[1:]]) / 2,
+        missing=total(disturbance) / duration,
+        rate=np.diff(mean[edges], axis=0) / duration,
+        states=total((mean[:-1] + mean[1:]) / 2) / count,
+        inputs=total(series.inputs[:-1]) / count,
+        duration=duration[:, 0],
+    )

@@ -1,0 +1,154 @@
+"""The warnings of a fit. Each says what was found and what to do about it."""
+
+import numpy as np
+
+from kbinn_tf.analysis.checks import LARGE_FORCE, likeliest_term
+from kbinn_tf.analysis.findings import FitWarning, Outlier
+from kbinn_tf.analysis.fit import Fit
+from kbinn_tf.analysis.identifiability import identifiability_warnings
+
+# Another maximum is a rival unless the data favours the best by this much log-likelihood.
+RIVAL_MARGIN = 5.0
+_FEWEST_SAMPLES_PER_PERIOD = 3.5
+_LISTED_TIMES = 10
+
+FAILURE = FitWarning(
+    "not_converged",
+    "The filter diverged in every attempt, so there is no estimate. Check the signs and units of the equations, "
+    "give guesses of the right order of size, and leave process noise and initial states to be estimated.",
+)
+
+
+def warnings_of(fit: Fit, others: list[Fit]) -> list[FitWarning]:
+    if fit.failed:
+        return [FAILURE]
+    return [
+        *_mismatch(fit),
+        *identifiability_warnings(fit.problem.free, fit.parameters, fit.uncertainty),
+        *_rivals(fit, others),
+        *_convergence(fit),
+        *_sampling(fit),
+        *_bounds(fit),
+        *_outliers(fit),
+    ]
+
+
+def differing(fit: Fit, other: Fit) -> np.ndarray:
+    """Which of the other fit's parameters lie well outside this one's intervals."""
+    return abs(other.parameters - fit.parameters) > 3 * fit.uncertainty.std_error
+
+
+def outliers_of(fit: Fit) -> list[Outlier]:
+    outputs = fit.problem.system.outputs
+    return [
+        Outlier(record, outputs[column].name, float(view.series.time[row]), float(view.innovations[row, column]))
+        for record, view in enumerate(fit.views)
+        for row, column in zip(*np.nonzero(view.outliers), strict=True)
+    ]
+
+
+def _mismatch(fit: Fit) -> list[FitWarning]:
+    checks, system = fit.checks, fit.problem.system
+    if checks.mismatched:
+        message = f"The model leaves a pattern in the residuals of {', '.join(checks.patterned)}. "
+        state = int(np.argmax(checks.force_share))
+        if checks.force_share[state] > LARGE_FORCE:
+            term = likeliest_term(fit.problem, fit.views, state)
+            message += (
+                f"Process noise has to supply {checks.force_share[state]:.0%} of the rate of {system.states[state].name}"
+                f"{f', and what is missing looks like {term}' if term else ''}. "
+                "Look at the missing force in the report, and add that term to the model."
+            )
+        else:
+            message += "Check the measurement function, the inputs, and any noise level or initial state you declared."
+        return [FitWarning("model_mismatch", message)]
+    return [
+        FitWarning(
+            "model_mismatch",
+            f"The residuals of {name} are {checks.outputs[name].size:.2g} times the size that the noise levels imply. "
+            "Correct the declared noise levels, or leave them out to have them estimated.",
+            doubtful=checks.outputs[name].size > 1,
+        )
+        for name in checks.missized
+        if not np.isnan(fit.problem.noise_variance).all()
+    ]
+
+
+def _rivals(fit: Fit, others: list[Fit]) -> list[FitWarning]:
+    names = np.array(fit.problem.free.names)
+    for other in sorted(others, key=lambda each: -each.score):
+        if other.score > fit.score - RIVAL_MARGIN and (apart := differing(fit, other)).any():
+            values = ", ".join(f"{n} = {v:.4g}" for n, v in zip(names[apart], other.parameters[apart], strict=True))
+            message = (
+                f"Another solution fits almost as well: {values} (log-likelihood {fit.score - other.score:.1f} lower). "
+                "Rule one out with bounds or a prior, or record more data."
+            )
+            return [FitWarning("unidentifiable", message, tuple(names[apart].tolist()))]
+    return []
+
+
+def _convergence(fit: Fit) -> list[FitWarning]:
+    uncertainty = fit.uncertainty
+    # The networks alone are not meant to reach the maximum; their distance from it widens the intervals.
+    short = abs(uncertainty.shortfall) > (10 if fit.held else 1) * uncertainty.std_error
+    if fit.held:
+        short &= abs(uncertainty.shortfall) > 0.1 * abs(fit.parameters)
+    if not short.any():
+        return []
+    names = tuple(np.array(fit.problem.free.names)[short].tolist())
+    remedy = "Turn refinement on." if fit.held else "Start again with these values as guesses, or smooth sharp kinks."
+    return [FitWarning("not_converged", f"The likelihood still rises in {', '.join(names)}. {remedy}", names)]
+
+
+def _sampling(fit: Fit) -> list[FitWarning]:
+    problem = fit.problem
+    unknowns = len(problem.free) + sum(state.initial is None for state in problem.system.states) * len(problem.series)
+    if problem.samples <= unknowns + 2:
+        message = (
+            f"{problem.samples} samples are too few for {unknowns} unknown parameters and initial states. "
+            "Record more, or fix some of them."
+        )
+        return [FitWarning("sparse_sampling", message)]
+    series = problem.series[0]
+    spacing = np.median(np.diff(np.unique(series.time[np.isfinite(series.outputs).any(axis=1)])))
+    ringing = np.where(abs(fit.modes.imag) > abs(fit.modes.real), abs(fit.modes.imag), 0.0)
+    per_period = 2 * np.pi / (np.median(ringing.max(axis=1)) * spacing)
+    if per_period >= _FEWEST_SAMPLES_PER_PERIOD:
+        return []
+    message = (
+        f"The fastest oscillation has only {per_period:.2g} samples in each period, so another frequency could "
+        "explain them too. Sample faster, or bound the parameters that set it."
+    )
+    return [FitWarning("sparse_sampling", message)]
+
+
+def _bounds(fit: Fit) -> list[FitWarning]:
+    free, uncertainty, warnings = fit.problem.free, fit.uncertainty, []
+    for side, bounds, sign in (("lower", free.bounds.lower, -1), ("upper", free.bounds.upper, 1)):
+        near = abs(fit.parameters - bounds) < np.minimum(0.1 * uncertainty.std_error, 0.01 * free.bounds.scale)
+        for entry in np.flatnonzero(near & ~uncertainty.flat):
+            name, pushed = (
+                free.names[entry],
+                bool(sign * uncertainty.pressure[entry] > 3 * uncertainty.inflation[entry]),
+            )
+            advice = (
+                "The data asks for a value beyond it, which biases the others. Widen the bound, or check the model."
+                if pushed
+                else "The data agrees with that value. Fix it there, or drop its term."
+            )
+            message = f"{name} is at its {side} bound, {bounds[entry]:g}. {advice}"
+            warnings.append(FitWarning("at_bound", message, (name,), pushed))
+    return warnings
+
+
+def _outliers(fit: Fit) -> list[FitWarning]:
+    found = outliers_of(fit)
+    if not found:
+        return []
+    times = ", ".join(f"{outlier.time:.8g}" for outlier in found[:_LISTED_TIMES])
+    more = f" and {len(found) - _LISTED_TIMES} more" if len(found) > _LISTED_TIMES else ""
+    dominant = sum(outlier.size**2 for outlier in found) > 0.5 * fit.problem.samples
+    advice = "They were given no weight." if fit.robust else "Remove them, or fit with --robust (robust=True)."
+    message = f"{len(found)} of the samples lie far from the model, at t = {times}{more}. {advice}"
+    doubtful = len(found) > 0.1 * fit.problem.samples or (dominant and not fit.robust)
+    return [FitWarning("outliers", message, doubtful=doubtful)]

@@ -1,0 +1,130 @@
+"""One attempt at a fit, and the restarts that follow a poor one."""
+
+import dataclasses
+from collections.abc import Callable, Iterator
+
+import numpy as np
+import tensorflow as tf
+
+from kbinn_tf.analysis.fit import Fit
+from kbinn_tf.analysis.identifiability import undetermined
+from kbinn_tf.analysis.verdict import differing, warnings_of
+from kbinn_tf.filtering.refinement import integration_for, refine
+from kbinn_tf.filtering.screening import promising_guesses
+from kbinn_tf.filtering.smoother import smooth
+from kbinn_tf.filtering.sweep import Integration, track
+from kbinn_tf.filtering.unknowns import Unknowns
+from kbinn_tf.model.problem import Estimate, Problem
+from kbinn_tf.options import Options
+from kbinn_tf.training.adam import train_adam
+from kbinn_tf.training.first_guess import FirstGuess, Path
+from kbinn_tf.training.local import train_local
+from kbinn_tf.training.outcome import Trained
+
+Progress = Callable[[str], None]
+_PROBES = 50
+# Beyond these a fit may sit at a false maximum without any test noticing.
+_SUSPECT_FORCE = 0.15
+_SUSPECT_ERROR = 0.03
+_FEW_SAMPLES = 500
+_CONFIRMATIONS = 2
+
+
+class Search:
+    """Holds what all attempts share, and every maximum that they have found."""
+
+    def __init__(self, problem: Problem, first: FirstGuess, options: Options, progress: Progress) -> None:
+        self.problem, self.first, self.options, self.progress = problem, first, options, progress
+        self.fits: list[Fit] = []
+
+    @property
+    def best(self) -> Fit:
+        # An earlier fit is kept against a gain too small to mean anything.
+        top = max(fit.score for fit in self.fits)
+        return next(fit for fit in self.fits if fit.score >= top - 0.1)
+
+    def attempt(self, start: FirstGuess, loosest: float = 1.0) -> Fit:
+        """Train the networks, then refine."""
+        if self.options.architecture == "none":
+            return self._refine(start.estimate, None)
+        trained = self._train(start, loosest)
+        return self._refine(trained.estimate, trained)
+
+    def restart_while_poor(self) -> None:
+        """Restarts take turns: networks from a path that the filter tracked, then the filter alone."""
+        if not self.options.restarts or not len(self.problem.free) or not looks_poor(self.best):
+            return
+        for number, estimate in enumerate(self._spread_estimates()):
+            self.progress(f"Restart {number + 1} of at most {self.options.restarts}")
+            filter_alone = number % 2 == 1 and self.options.refine
+            if filter_alone:
+                self.fits.append(self._refine(estimate, None))
+            else:
+                self.fits.append(self.attempt(self._tracked(estimate), loosest=0.3 if number % 4 == 0 else 1.0))
+            if not looks_poor(self.best) or self._confirmed():
+                break
+        best = self.best
+        if best.trained is None and not best.failed and self.options.architecture != "none":
+            trained = self._train(self._tracked(best.estimate), loosest=0.03)
+            self.fits[self.fits.index(best)] = dataclasses.replace(best, trained=trained)
+
+    def _confirmed(self) -> bool:
+        """Whether enough restarts came back to the best maximum. Short records are cheap, and get them all."""
+        best = self.best
+        if best.failed or self.problem.samples < _FEW_SAMPLES:
+            return False
+        return sum(not fit.failed and not differing(best, fit).any() for fit in self.fits) > _CONFIRMATIONS
+
+    def _spread_estimates(self) -> Iterator[Estimate]:
+        estimate = self.first.estimate
+        estimate = estimate._replace(process_variance=0.03 * estimate.process_variance)
+        guesses = promising_guesses(self.problem, estimate, self._integration(estimate, None), self.options)
+        return (estimate._replace(parameters=guess) for guess in guesses)
+
+    def _train(self, start: FirstGuess, loosest: float) -> Trained:
+        self.progress("Training the networks")
+        options = dataclasses.replace(self.options, seed=self.options.seed + 2 * len(self.fits))
+        if options.architecture == "local":
+            return train_local(self.problem, start, options, loosest)
+        return train_adam(self.problem, start, options, self.progress)
+
+    def _refine(self, estimate: Estimate, trained: Trained | None) -> Fit:
+        self.progress("Refining by the filter's likelihood" if self.options.refine else "Finding the noise levels")
+        held = not self.options.refine
+        return Fit(
+            refine(self.problem, estimate, self._integration(estimate, trained), self.options.robust, held),
+            trained,
+            held,
+        )
+
+    def _integration(self, estimate: Estimate, trained: Trained | None) -> Integration:
+        series = self.problem.series[0]
+        time = series.time[series.spread(_PROBES)]
+        states = self.first.paths[0].at(time) if trained is None else trained.networks.state(tf.constant(time)).numpy()
+        return integration_for(self.problem, estimate, states)
+
+    def _tracked(self, estimate: Estimate) -> FirstGuess:
+        """The first guess, with the paths that the filter follows under this estimate where it can."""
+        unknowns, integration, paths = Unknowns(self.problem, estimate), self._integration(estimate, None), []
+        for record, series in enumerate(self.problem.series):
+            start = unknowns.start(unknowns.first, record)
+            start = start._replace(process_variance=estimate.process_variance)
+            run = track(self.problem.model, series, start, integration, self.options.robust)
+            followed = np.isfinite(run.covariance).all() and np.isfinite(run.mean).all()
+            paths.append(Path(series.time, smooth(run).mean) if followed else self.first.paths[record])
+        return self.first._replace(estimate=estimate, paths=paths)
+
+
+def looks_poor(fit: Fit) -> bool:
+    """Whether another start might do better. None can mend outliers, or a direction with no information at all."""
+    if fit.failed:
+        return True
+    uncertainty = fit.uncertainty
+    mendable = ("model_mismatch", "not_converged", "sparse_sampling", "at_bound")
+    if any(warning.doubtful and warning.code in mendable for warning in warnings_of(fit, [])):
+        return True
+    if (undetermined(fit.problem.free, fit.parameters, uncertainty) & ~uncertainty.flat).any():
+        return True
+    size = np.maximum(abs(fit.parameters), fit.problem.free.bounds.scale)
+    rough = (uncertainty.std_error > _SUSPECT_ERROR * size)[~uncertainty.flat].any()
+    return bool(fit.checks.force_share.max() > _SUSPECT_FORCE or (rough and fit.problem.samples < _FEW_SAMPLES))

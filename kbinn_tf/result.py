@@ -1,0 +1,70 @@
+"""The outcome of a fit."""
+
+import os
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import TYPE_CHECKING
+
+from kbinn_tf.analysis.findings import FitWarning, Outlier, OutputCheck, ParameterEstimate, Rival, Validation
+from kbinn_tf.errors import InputError
+from kbinn_tf.options import Options
+
+if TYPE_CHECKING:
+    from kbinn_tf.analysis.fit import Fit
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Result:
+    """Attributes:
+
+    status: "ok", "doubtful" (a warning undermines the values) or "failed" (there are none).
+    parameters: By name. A `per_record` parameter of several records is "name[0]", "name[1]" and so on.
+    aic, bic: For comparing models on the same records; lower is better.
+    notes: What was done to the records while reading them.
+    restarts: How many further attempts were made.
+    rivals: The other maxima that those found, the best first.
+    correlation: Of the free parameters, by name and name.
+    noise_std, process_noise: Declared or estimated, by output and by state.
+    initial_states: The smoothed state at the start of each record.
+    missing_force: By state, the share of its rate that process noise has to supply.
+    history: By stage, the cost after each step.
+    losses: L1, L2 and L3 of the trained networks.
+    """
+
+    status: str
+    system: str
+    records: list[str]
+    samples: int
+    parameters: dict[str, ParameterEstimate]
+    log_likelihood: float
+    aic: float
+    bic: float
+    warnings: list[FitWarning]
+    notes: list[str]
+    restarts: int
+    rivals: list[Rival] = field(default_factory=list)
+    correlation: dict[str, dict[str, float]] = field(default_factory=dict)
+    noise_std: dict[str, float] = field(default_factory=dict)
+    process_noise: dict[str, float] = field(default_factory=dict)
+    initial_states: list[dict[str, float]] = field(default_factory=list)
+    checks: dict[str, OutputCheck] = field(default_factory=dict)
+    missing_force: dict[str, float] = field(default_factory=dict)
+    outliers: list[Outlier] = field(default_factory=list)
+    validation: list[Validation]
+    history: dict[str, list[float]]
+    losses: dict[str, float]
+    options: Options
+    versions: dict[str, str]
+    _fit: "Fit | None" = field(default=None, compare=False)
+
+    def export(self, directory: str | os.PathLike[str]) -> Path:
+        """Writes the estimator as the next numbered version in `directory`, and returns that version's path."""
+        from kbinn_tf.serving.export import export
+
+        return export(self, self._live("exported"), Path(directory))
+
+    def _live(self, action: str) -> "Fit":
+        if self._fit is None:
+            reason = "The fit failed" if self.status == "failed" else "This result was stored without its model"
+            raise InputError(f"{reason}, so it cannot be {action}. Run kb.identify again.")
+        return self._fit
