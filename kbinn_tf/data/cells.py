@@ -15,6 +15,7 @@ from kbinn_tf.errors import InputError
 MISSING = frozenset(
     ["", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "#na", "<na>", "#nv", "n.a.", "nat", "null", "none", "\\n"]
 ) | frozenset(["-", "--", "---"])
+_OVERRANGE = (9.9e37, 9.91e37)  # what SCPI instruments send for "out of range" and "not a number"
 _TRUTH = {"true": 1.0, "false": 0.0}
 _NUMBER = re.compile(r"[+-]?(\d[\d.,' ]*|[.,]\d+)([eEdD][+-]?\d+)?")
 _DECIMAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
@@ -99,6 +100,11 @@ def to_numbers(cells: np.ndarray, table: Table, column: int, decimal: str | None
             f'{table.source}: the column "{table.headers[column].title}" holds {cells.dtype}, not real numbers.'
         )
     values = cells.astype(float) if cells.dtype.kind in "biuf" else _from_objects(cells, table, column, decimal)
+    if (overrange := np.isin(np.abs(values), _OVERRANGE)).any():
+        table.notes.append(
+            f'{overrange.sum()} values of "{table.headers[column].title}" are 9.9e37, and count as missing.'
+        )
+        values[overrange] = np.nan
     if len(bad := np.flatnonzero(np.isinf(values))):
         raise InputError(
             f"{table.place(bad[0], column)}: the value is infinite. Empty the cell if the sample is missing."

@@ -72,6 +72,8 @@ def read_clock(
 
 def _dates_beside(days: np.ndarray, unit: str, table: Table, column: int) -> np.ndarray:
     texts = dates.moment_texts(days)
+    if all(re.fullmatch(r"[0-9]{1,3}", text) for text in texts):  # Day 1, day 2, and so on.
+        return np.array(list(map(int, texts))).astype("datetime64[D]")
     if not any(texts):
         raise InputError(f"{table.source}: the column of dates is empty. Fill it or remove it.")
     return dates.to_dates(texts, unit, table, column)
@@ -95,6 +97,12 @@ def _from_numbers(values: np.ndarray, cells: np.ndarray, unit: str, table: Table
         return Clock(values, tick, unit)
     # The median, so that one stray zero does not hide the epoch.
     typical = float(np.nanmedian(values))
+    late = values[values > typical / 100]
+    if typical > _EPOCH_SECONDS[0] and np.nanmin(values) < late.min() and 0 < np.ptp(late) < typical / 100:
+        raise InputError(
+            f"{table.place(int(np.nanargmin(values)), column)}: the time is {np.nanmin(values):.10g}, but most are "
+            f"near {typical:.3g}. If the clock was set during the recording, delete the rows from before that."
+        )
     for name, length in (("s", 1.0), ("ms", 1e-3), ("µs", 1e-6), ("ns", 1e-9)):
         if (
             tick is None

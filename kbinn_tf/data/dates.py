@@ -84,10 +84,8 @@ def to_dates(texts: list[str], unit: str, table: Table, column: int) -> np.ndarr
                 f'{table.place(index, column)}: "{text[:60]}" is not written like "{first}". '
                 "Every row needs a date, and either all or none a time zone."
             )
-    if match := _NUMERIC_DATE.fullmatch(first):
-        readings = [_parse([_as_iso(text, day_first) for text in texts]) for day_first in _orders(match[2], unit)]
-    else:
-        readings = [_parse(texts)]
+    match = _NUMERIC_DATE.fullmatch(first)
+    readings = _numeric_readings(texts, match, unit) if match else [_parse(texts)]
     present = np.array([bool(text) for text in texts])
     failures = [np.flatnonzero(np.isnat(dates) & present) for dates in readings]
     valid = [dates for dates, failed in zip(readings, failures, strict=True) if not len(failed)]
@@ -98,25 +96,39 @@ def to_dates(texts: list[str], unit: str, table: Table, column: int) -> np.ndarr
         )
     if len(valid) > 1 and not np.array_equal(np.diff(valid[0][present]), np.diff(valid[1][present])):
         raise InputError(
-            f'{table.place(int(np.argmax(present)), column)}: "{first}" could have the day or the month first. '
-            'Add "[dd/mm/yyyy]" or "[mm/dd/yyyy]" to the name of the column, in the file or in --time_column.'
+            f'{table.place(int(np.argmax(present)), column)}: "{first}" could have day, month or year first. '
+            'Add "[dd/mm/yy]", "[mm/dd/yy]" or "[yy/mm/dd]" to the name of the column, in the file or in --time_column.'
         )
     return valid[0]
 
 
-def _orders(separator: str, unit: str) -> list[bool]:
-    """Whether the day comes first: every answer that is possible."""
-    if unit.lower().startswith(("dd", "mm")):
-        return [unit.lower().startswith("dd")]
-    return [True] if separator == "." else [True, False]
+def _numeric_readings(texts: list[str], first: re.Match[str], unit: str) -> list[np.ndarray]:
+    """Dates such as 01/02/24, in each order of day, month and year that is plausible."""
+
+    def read(order: str) -> np.ndarray:
+        return _parse([_as_iso(text, order) for text in texts])
+
+    if stated := {"dd": "dmy", "mm": "mdy", "yy": "ymd"}.get(unit[:2].lower()):
+        return [read(stated)]
+    readings = [read("dmy")] if first[2] == "." else [read("dmy"), read("mdy")]
+    if len(first[4]) == 2:
+        # The year may come first if the last number is the one that counts up.
+        year_first = read("ymd")
+        if not any(_span(dates) <= _span(year_first) for dates in readings):
+            readings.append(year_first)
+    return readings
 
 
-def _as_iso(text: str, day_first: bool) -> str:
+def _span(dates: np.ndarray) -> float:
+    return float((np.fmax.reduce(dates) - np.fmin.reduce(dates)) / np.timedelta64(1, "s"))
+
+
+def _as_iso(text: str, order: str) -> str:
     match = _NUMERIC_DATE.fullmatch(text)
     if not match:
-        return text
-    day, month = (match[1], match[3]) if day_first else (match[3], match[1])
-    year = match[4] if len(match[4]) == 4 else ("19" if match[4] > "68" else "20") + match[4]
+        return text and "invalid"
+    day, month, year = (match.group(1, 3, 4)[order.index(letter)] for letter in "dmy")
+    year = year if len(year) == 4 else f"{19 if int(year) > 68 else 20}{year:0>2}"
     # An impossible month must fail, and not be taken for the day.
     return f"{year}-{month:0>2}-{day:0>2}{match[5]}" if int(month) <= 12 else "invalid"
 
@@ -127,6 +139,8 @@ def _parse(texts: list[str]) -> np.ndarray:
         warnings.simplefilter("ignore")
         dates = pd.to_datetime(column, format="ISO8601", errors="coerce", utc=True)
         left = dates.isna() & column.str.contains(r"\d{4}|[A-Za-z]{3}.*\d")
+        # pandas would guess the order of day and month in a stray 03/02/2024.
+        left &= ~column.str.match(r"\d\d?[-/.]\d\d?[-/.]")
         if left.any():
             pattern = guess_datetime_format(column[left].iloc[0])
             others = pd.to_datetime(column[left], format=pattern or "mixed", errors="coerce", utc=True)

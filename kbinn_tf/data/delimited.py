@@ -13,7 +13,7 @@ import pandas as pd
 from kbinn_tf.data.cells import MISSING, clean, decimal_marks, is_value, is_word
 from kbinn_tf.data.decoding import decode_lines
 from kbinn_tf.data.layout import HEAD_ROWS, Layout, Wanted, check_nothing_above, find_layout, is_comment, is_footer
-from kbinn_tf.data.table import Table, check_size
+from kbinn_tf.data.table import Table, check_size, fold, parse_header
 from kbinn_tf.errors import InputError
 
 _SEPARATORS = ("\t", ";", ",", "|", " ")
@@ -21,6 +21,8 @@ _NEEDS_CARE = re.compile(r'["#%/:(\[]')
 _SPACED_CELL = re.compile(r'"[^"]*"|\d{4}-\d\d-\d\d \d\d:\S+|\S+')
 # Clock readings with more digits than a float holds stay text until their origin is taken off.
 _LONG_CLOCK = re.compile(r"\d{9,}[.,]\d{7,}|\d{16,}")
+# LabVIEW and some oscilloscopes end the header with titles that have no cells below them.
+_OFTEN_EMPTY = ("", "comment", "comments", "start", "increment")
 _NO_SAMPLE = [spelling for word in MISSING for spelling in (word, word.upper())] + ["NaN"]
 # Before 3.1, pandas misreads the last digit unless it is asked not to.
 _EXACT = {"float_precision": "round_trip"} if pd.__version__.startswith(("2.", "3.0.")) else {}
@@ -137,6 +139,9 @@ def _samples(
             keep[index], blank_row = False, blank_row or index + 1
         elif line.lstrip(' "')[:1] in "#%/" and is_comment(_split(line, separator)[0]):
             keep[index] = False
+            titles = {parse_header(cell.lstrip("#%/ ")).name for cell in _split(line, separator)}
+            if line not in preamble and titles == {header.name for header in layout.headers}:
+                raise InputError(f"{source}, row {index + 1}: a second header differs from the first. Split the file.")
         elif line in preamble and any(map(is_word, _split(line, separator))):
             keep[index] = False
             if line == header:
@@ -158,7 +163,8 @@ def _check_widths(
             for line in body
         ]
     )
-    named = max((index + 1 for index, header in enumerate(layout.headers) if header.title), default=1)
+    titled = [index + 1 for index, header in enumerate(layout.headers) if fold(header.title) not in _OFTEN_EMPTY]
+    named = max(titled, default=1)
     if open_end and len(body) > 2 and counts[-1] < min(named, counts[:-1].min()):
         notes.append(f"Left out row {numbers[-1]}, the last, which is cut short.")
         numbers, body, counts = numbers[:-1], body[:-1], counts[:-1]

@@ -39,6 +39,7 @@ def find_layout(rows: Sequence[Row], wanted: Wanted) -> Layout | None:
     if not samples:
         return None
     best: tuple[int, int, int] | None = None
+    best_rank: tuple[int, ...] = ()
     for index, row in enumerate(rows[: samples[-1]]):
         if not any(is_word(cell) for cell in row):
             continue
@@ -49,9 +50,10 @@ def find_layout(rows: Sequence[Row], wanted: Wanted) -> Layout | None:
         named = sum(is_word(cell) and is_value(below) for cell, below in zip(row, rows[following], strict=False))
         if _is_units(row, rows[following]) and not (matches and best is None):
             named = 0
-        # Of equal candidates the first is the header, and the others repeat it.
-        if (matches or (named and index not in samples)) and (best is None or (matches, named) > best[:2]):
-            best = (matches, named, index)
+        # Of equal candidates the header is the one nearest above the first samples; later ones repeat it.
+        rank = (matches, named, -following, index if matches else -index)
+        if (matches or (named and index not in samples)) and rank > best_rank:
+            best, best_rank = (matches, named, index), rank
     width = max(len(rows[index]) for index in samples)
     numbered = [Header(str(number), str(number)) for number in range(1, width + 1)]
     if best is None or (not best[0] and _is_no_header(rows, best[2], best[1], samples)):
@@ -101,6 +103,8 @@ def _below_header(rows: Sequence[Row], header: int, matches: int) -> Layout:
                 unit_row = row
         elif _is_sample(row) or (any(map(clean, row)) and all(is_missing(c) and clean(c) != "-" for c in row)):
             break
+        elif len(rows[header]) == 1 and row and is_word(row[0]) and clean(row[0])[0].isalpha():
+            break  # In a single column, a word is a bad sample.
         elif unit_row is None and sum(map(is_word, row)) > 1 and not is_comment(row[0]):
             unit_row = row
         first += 1

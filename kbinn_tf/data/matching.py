@@ -74,6 +74,8 @@ def match_time(table: Table, time_column: str | None, taken: set[int], required:
     found = _time_candidates(table.headers, time_column, taken)
     if not required:
         return found[0] if found else None
+    if len(found) == 1 and time_column is None:
+        found += _other_clocks(table.headers, found[0].index, taken)
     if len(found) > 1:
         raise _ambiguous(table, found, "the time", "--time_column=")
     if not found:
@@ -86,9 +88,18 @@ def match_time(table: Table, time_column: str | None, taken: set[int], required:
     return found[0]
 
 
+def _other_clocks(headers: Sequence[Header], time: int, taken: set[int]) -> list[Match]:
+    """Columns such as "time.1" or "time_v" beside "time": there, each signal may have its own clock."""
+    endings = "|".join([r"\.?\d+", *(re.escape(fold(headers[index].name)) for index in taken)])
+    pattern = re.compile(f"{re.escape(fold(headers[time].name))}({endings})")
+    # T1 beside t is a temperature.
+    others = [i for i, h in enumerate(headers) if i not in taken and h.name[:1] == headers[time].name[:1]]
+    return [Match(index, "") for index in others if pattern.fullmatch(fold(headers[index].name))]
+
+
 def date_column(table: Table, taken: set[int]) -> int | None:
     """The column of dates that goes with a column of times of day."""
-    found = [index for index, header in enumerate(table.headers) if fold(header.name) in _TIME_NAMES[3]]
+    found = [index for index, header in enumerate(table.headers) if fold(header.name) in (*_TIME_NAMES[3], "day")]
     return found[0] if len(found) == 1 and found[0] not in taken else None
 
 
@@ -114,7 +125,7 @@ def _candidates(headers: Sequence[Header], signal: Signal) -> list[Match]:
 def _suffix(title: str, signal: Signal) -> tuple[str, str]:
     """Split "angle_deg" or "rate_deg_s". The m of x_m may mean anything, so a suffix must suit the signal."""
     target = signal.unit or ("rad" if signal.angle else "")
-    for gap in re.finditer(r"[_ .]|(?<=[a-z])(?=[A-Z])", title):
+    for gap in re.finditer(r"[_.]| (?![A-Z]$)|(?<=[a-z])(?=[A-Z].)", title):  # "Channel A" has no unit.
         unit = re.sub(r"_per_|_", "/", title[gap.end() :])
         angular = units.readings(unit) and (units.in_radians(unit) or unit.startswith("rad"))
         if unit and (units.conversion(unit, target) if target else angular):

@@ -13,6 +13,7 @@ from kbinn_tf.errors import InputError
 
 _BRACKETS = re.compile(r"(.*\S)\s*(?:\[([^\[\]]*)\]|\(((?:[^()]|\([^()]*\))*)\)|\{([^{}]*)\})")
 _WIDE_BRACKETS = str.maketrans("（）［］【】", "()[][]")
+_INNER = re.compile(r"[\[(]([^\d\[\]()][^\[\]()]*)[\])]")
 _JOINED = re.compile(r"(.+?)(?:\s+in\s+|\s*[/,]\s*)(.+)")
 
 
@@ -55,6 +56,8 @@ def parse_header(title: object, unit: str = "") -> Header:
         name, own = match[1], match[2]
     if own == "t":  # x(t)
         own = ""
+    if not (own and units.readings(own)):  # x (mm) raw
+        own = next((inner for inner in _INNER.findall(text) if inner != "t" and units.readings(inner)), own)
     return Header(text, name, _one_unit(own, bare_unit(unit)))
 
 

@@ -80,7 +80,13 @@ def test_a_unit_that_the_model_does_not_declare(read):
 
 @pytest.mark.parametrize(
     ("header", "column"),
-    [("Theta [deg]", "Theta"), ("Theta [deg]", "Theta [deg]"), ("Theta", "theta [deg]"), ("th_deg", "th_deg")],
+    [
+        ("Theta [deg]", "Theta"),
+        ("Theta [deg]", "Theta [deg]"),
+        ("Theta", "theta [deg]"),
+        ("th_deg", "th_deg"),
+        ("th (deg) raw", "th (deg) raw"),
+    ],
 )
 def test_mapped_columns_keep_or_get_a_unit(read, header, column):
     record = read(f"time,{header}\n0,180\n", [ANGLE], columns={"angle": column})

@@ -50,6 +50,8 @@ FORMS = {
     "index column": ",time,x\n0,0,1.5\n1,0.5,-2.25\n2,1,1234.5\n",
     "remarks": 'time,note,x\n0,"a, b",1.5\n0.5,"two\nlines",-2.25\n1,5" pipe,1234.5\n',
     "last row cut short": "time,x,y\n0,1.5,1\n0.5,-2.25,1\n1,1234.5,1\n1.5,12",
+    "old header in a comment": "#x,time\n" + PLAIN,
+    "labview": "Date\t2024/01/02\nX_Value\tx\tComment\n" + ROWS.replace(",", "\t").replace(".", ","),
     "power loss": PLAIN + "\0\0\0\0\0\0",
 }
 
@@ -62,7 +64,7 @@ def test_every_form_gives_the_same_record(read, form):
     assert record.name == "log.csv"
 
 
-@pytest.mark.parametrize("cell", ["", " ", "NaN", "nan", "NA", "#N/A", "n/a", "null", "-"])
+@pytest.mark.parametrize("cell", ["", " ", "NaN", "nan", "NA", "#N/A", "n/a", "null", "-", "9.9E37"])
 def test_missing_samples(read, cell):
     np.testing.assert_equal(read(f"x,time\n{cell},0\n2,1\n{cell},2\n").outputs["x"], [np.nan, 2, np.nan])
 
@@ -87,6 +89,8 @@ def test_missing_samples(read, cell):
         ("time\tx\n0\t1,234\n1\t2,345\n", "decimals or thousands"),
         ("time;x\n0,5;1.234\n1,5;2.345\n", "decimals or thousands"),
         ('time,x,note\n0,1,"open\n1,2,a\n2,3,b\n', "quotation mark"),
+        ("# time,x [m]\n0,1\n# time,x [mm]\n1,2\n", "row 3: a second header"),
+        ("time,y,time.1,x\n0,1,5,2\n", "the time could be any of"),
         ("time,x,x\n0,1,2\n", "Rename all but one"),
         ("time,x\n0,\n1,\n", 'column "x" is empty'),
         ("0,1\n1,2\ntime,x\n2,3\n", "samples above the header"),
