@@ -22,12 +22,13 @@ FAILED = 3
 INTERRUPTED = 130
 
 _GRACE_SECONDS = 1.0
+_SHOW_CURSOR = b"\x1b[?25h\n"  # The progress display hides it.
 _NOISE = re.compile(
     r"[IW]\d{4} |[\d-]+ [\d:.]+: [IW] |WARNING: All log messages before|WARNING:tensorflow|To enable the following"
     r"|=== Source Location Trace|external/.*/cuda/|.*(failed call to cuInit|Unable to register cu\w+ factory)|\s*$"
 )
 _tidy_work = threading.Lock()
-_last_word = threading.Lock()
+_last_word, _said = threading.Lock(), threading.Event()
 
 
 @functools.cache
@@ -85,8 +86,8 @@ def run_to_exit(command: Callable[[], int]) -> NoReturn:
         else:
             traceback.print_exc()
             status = 1
-    if status == INTERRUPTED and _last_word.acquire(blocking=False):
-        print("Interrupted.", file=sys.stderr, flush=True)
+    if status == INTERRUPTED:
+        _say_interrupted(2, b"")
     # Taking TensorFlow's objects apart one by one would add a second or more, for nothing.
     with contextlib.suppress(BaseException):
         atexit._run_exitfuncs()
@@ -94,6 +95,14 @@ def run_to_exit(command: Callable[[], int]) -> NoReturn:
         with contextlib.suppress(OSError, ValueError):
             stream.flush()
     os._exit(status)
+
+
+def _say_interrupted(descriptor: int, before: bytes) -> None:
+    """Once, whichever thread comes first."""
+    with _last_word, contextlib.suppress(OSError):
+        if not _said.is_set():
+            _said.set()
+            os.write(descriptor, before + b"Interrupted.\n")
 
 
 def _watch_for_interrupts() -> threading.Event:
@@ -111,9 +120,7 @@ def _watch_for_interrupts() -> threading.Event:
         interrupted.set()
         time.sleep(_GRACE_SECONDS)
         with _tidy_work:
-            if _last_word.acquire(blocking=False):
-                # The progress display has hidden the cursor.
-                os.write(terminal, b"\x1b[?25h\n" * os.isatty(terminal) + b"Interrupted.\n")
+            _say_interrupted(terminal, _SHOW_CURSOR if os.isatty(terminal) else b"")
             os._exit(INTERRUPTED)
 
     threading.Thread(target=watch, daemon=True).start()
