@@ -1,0 +1,71 @@
+"""A result as plain text."""
+
+import io
+from collections.abc import Mapping, Sequence
+from typing import TYPE_CHECKING
+
+from rich.box import Box
+from rich.console import Console
+from rich.table import Table
+from rich.text import Text
+
+from kbinn_tf.report.text import NOTHING, counted, decimals, number, one_line, parameter_rows
+
+if TYPE_CHECKING:
+    from kbinn_tf.result import Result
+
+# One rule under the titles, in ASCII so that any encoding can carry it.
+_RULED = Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
+# A table is as wide as its cells need, whatever the terminal: a number that is cut off is a wrong number.
+_ANY_WIDTH = 1_000_000
+_WORDS = ("parameter", "unit", "validation record", "output")
+
+
+def results_table(result: "Result", truth: Mapping[str, float] | None = None) -> str:
+    """The estimates, the status and the validation errors, without the warnings."""
+    title = (
+        f"{one_line(result.system)}: {counted(result.samples, 'sample')} in {counted(len(result.records), 'record')}"
+    )
+    if result.status == "failed":
+        return f"{title}\n\nStatus: failed. There is no estimate."
+    titles = "parameter", "value", "truth", "std. error", "95% interval", "network value", "unit"
+    blocks = [title, _table(titles, parameter_rows(result.parameters, truth)), _validation(result)]
+    blocks.append(f"Status: {result.status}. Log-likelihood: {decimals(result.log_likelihood)}.")
+    return "\n\n".join(filter(None, blocks))
+
+
+def described(result: "Result") -> str:
+    """The table, and under it the notes and warnings."""
+    notes = [f"Note: {note}" for note in result.notes]
+    warnings = [f"Warning ({warning.code}): {warning.message}" for warning in result.warnings]
+    return "\n".join([results_table(result), *map(one_line, notes + warnings)])
+
+
+def _validation(result: "Result") -> str:
+    if not result.validation:
+        return ""
+    rows = []
+    for each in result.validation:
+        pairs = (each.one_step, each.one_step_fit), (each.k_step, each.k_step_fit), (each.free_run, each.free_run_fit)
+        rows.append([one_line(each.record), one_line(each.output), *(_error(*pair) for pair in pairs)])
+    horizons = "1-step", f"{result.validation[0].horizon}-step", "free-run"
+    return _table(["validation record", "output", *(f"{each} RMS (fit)" for each in horizons)], rows)
+
+
+def _error(rms: float, fit: float) -> str:
+    if rms == float("inf"):
+        return "diverged"
+    return f"{number(rms, 3)} ({decimals(fit)}%)" if abs(fit) < float("inf") else number(rms, 3)
+
+
+def _table(titles: Sequence[str], rows: Sequence[Sequence[str]]) -> str:
+    """Columns with nothing in them are left out."""
+    kept = [index for index in range(len(titles)) if any(row[index] not in ("", NOTHING) for row in rows)]
+    table = Table(box=_RULED, show_edge=False, pad_edge=False)
+    for index in kept:
+        table.add_column(titles[index], justify="left" if titles[index] in _WORDS else "right", no_wrap=True)
+    for row in rows:
+        table.add_row(*(Text(row[index]) for index in kept))
+    text = io.StringIO()
+    Console(file=text, width=_ANY_WIDTH, height=1, color_system=None, force_jupyter=False).print(table)
+    return "\n".join(line.rstrip() for line in text.getvalue().splitlines())
