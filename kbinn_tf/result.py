@@ -112,6 +112,11 @@ class Result:
 
         return described(self)
 
+    def _repr_html_(self) -> str:
+        from kbinn_tf.report.page import notebook_page
+
+        return notebook_page(self)
+
     def __getstate__(self) -> dict[str, Any]:
         # The fit holds compiled TensorFlow functions, which cannot leave their process.
         return self.__dict__ | {"_fit": None}

@@ -8,6 +8,9 @@ from typing import TYPE_CHECKING
 from kbinn_tf import result_file
 from kbinn_tf.data.writing import write_new
 from kbinn_tf.errors import InputError
+from kbinn_tf.report.diagnostics import force_figure, history_figure, residuals_figure
+from kbinn_tf.report.figures import states_figure
+from kbinn_tf.report.page import page
 
 if TYPE_CHECKING:
     from kbinn_tf.result import Result
@@ -20,12 +23,19 @@ def save(result: "Result", directory: Path, command: str, truth: Mapping[str, fl
     for name in (result_file.NAME, _PAGE, _PICTURE):
         if os.path.lexists(directory / name):
             raise InputError(f"{directory / name} exists and is not overwritten. Move it, or choose another folder.")
-    import html
-
-    files = {_PAGE: f"<pre>{html.escape(str(result))}\n{html.escape(command)}</pre>".encode()}
+    pictures = _pictures(result)
+    files = {_PICTURE: pictures["states"]} if "states" in pictures else {}
+    files[_PAGE] = page(result, result._fit, pictures, command, truth).encode(errors="replace")
     # Written last, so that even after a power cut it stands for a whole folder.
     files[result_file.NAME] = result_file.json_bytes(result)
     _write_all({directory / name: content for name, content in files.items()})
+
+
+def _pictures(result: "Result") -> dict[str, bytes]:
+    sheets = {"history": history_figure(result.history)}
+    if fit := result._fit:
+        sheets |= {"states": states_figure(fit), "residuals": residuals_figure(fit), "force": force_figure(fit)}
+    return {name: sheet.png() for name, sheet in sheets.items() if sheet}
 
 
 def _write_all(files: Mapping[Path, bytes]) -> None:

@@ -1,0 +1,101 @@
+"""report.html, and the short form of it that a notebook shows."""
+
+import base64
+import functools
+import itertools
+import math
+from collections.abc import Mapping
+from dataclasses import asdict
+from pathlib import Path
+from typing import TYPE_CHECKING, Any, NamedTuple
+
+import jinja2
+import numpy as np
+
+from kbinn_tf.options import Options
+from kbinn_tf.report import text
+
+if TYPE_CHECKING:
+    from kbinn_tf.analysis.fit import Fit
+    from kbinn_tf.result import Result
+
+_LARGEST_MATRIX = 10
+_LISTED = 15
+
+
+class RecordRow(NamedTuple):
+    name: str
+    samples: int
+    start: float
+    end: float
+    size: float  # the RMS of its innovations, outliers aside
+
+
+def page(
+    result: "Result", fit: "Fit | None", pictures: Mapping[str, bytes], command: str, truth: Mapping[str, float] | None
+) -> str:
+    """`pictures` holds PNG files by section. Without a fit, the page has what result.json has."""
+    defaults = asdict(Options())
+    return _template("report.html").render(
+        _summary(result, truth),
+        command=command,
+        pictures={name: base64.b64encode(content).decode() for name, content in pictures.items()},
+        changed_options={name: value for name, value in asdict(result.options).items() if value != defaults[name]},
+        matrix=1 < len(result.correlation) <= _LARGEST_MATRIX,
+        pairs=_strongest_pairs(result.correlation) if len(result.correlation) > _LARGEST_MATRIX else [],
+        outliers=sorted(sorted(result.outliers, key=lambda each: -abs(each.size))[:_LISTED], key=_in_order),
+        listed=_LISTED,
+        **(_from_fit(fit) if fit else {"system": None, "records": [], "level": None}),
+    )
+
+
+def notebook_page(result: "Result") -> str:
+    return _template("notebook.html").render(_summary(result, None))
+
+
+def _summary(result: "Result", truth: Mapping[str, float] | None) -> dict[str, Any]:
+    warned = {name for warning in result.warnings if warning.doubtful for name in warning.parameters}
+    return {
+        "result": result,
+        "rows": text.parameter_rows(result.parameters, truth),
+        "warned": {text.one_line(name) for name in warned},
+        "has_truth": any(not math.isnan(text.true_value(name, truth)) for name in result.parameters),
+    }
+
+
+def _from_fit(fit: "Fit") -> dict[str, Any]:
+    records = []
+    for view in fit.views:
+        seen, time = np.isfinite(view.innovations), view.series.time
+        ordinary = view.innovations[seen & ~view.outliers]
+        size = float(np.sqrt(np.mean(ordinary**2))) if len(ordinary) else math.nan
+        records.append(RecordRow(view.series.name, int(seen.sum()), time[0], time[-1], size))
+    return {"system": fit.problem.system, "records": records, "level": fit.checks.level}
+
+
+def _strongest_pairs(correlation: Mapping[str, Mapping[str, float]]) -> list[tuple[str, str, float]]:
+    pairs = [(a, b, correlation[a].get(b, math.nan)) for a, b in itertools.combinations(correlation, 2)]
+    return sorted((pair for pair in pairs if math.isfinite(pair[2])), key=lambda pair: -abs(pair[2]))[:_LISTED]
+
+
+def _in_order(outlier: Any) -> tuple[int, float]:
+    return outlier.record, outlier.time
+
+
+def _template(name: str) -> jinja2.Template:
+    return _environment().get_template(name)
+
+
+@functools.cache
+def _environment() -> jinja2.Environment:
+    environment = jinja2.Environment(
+        loader=jinja2.FileSystemLoader(Path(__file__).parent),
+        autoescape=True,
+        undefined=jinja2.StrictUndefined,
+        trim_blocks=True,
+        lstrip_blocks=True,
+    )
+    environment.filters |= {"number": text.number, "decimals": text.decimals, "counted": text.counted}
+    environment.tests["finite"] = math.isfinite
+    environment.globals["nan"] = math.nan
+    return environment

@@ -1,0 +1,156 @@
+"""One signal over time: its samples, its estimate and the band around that."""
+
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from kbinn_tf.report.sheet import BLUE, GREY, ORANGE, PALE_BLUE, RED, label
+from kbinn_tf.report.thinning import envelope, extremes, scattered, swings
+
+# With more swings than this in a panel, a line is a blur, and its envelope is drawn instead.
+MOST_SWINGS = 120
+_MOST_DOTS = 6000
+_MOST_MARKS = 500
+_TURN = 2 * np.pi
+
+
+class Curve(NamedTuple):
+    time: np.ndarray
+    values: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Trace:
+    title: str
+    mean: Curve | None = None
+    std: np.ndarray | None = None  # at the times of the mean
+    smoothed: Curve | None = None
+    samples: Curve | None = None
+    outliers: np.ndarray | None = None  # true or false for each sample
+    angle: bool = False
+    hold: str | None = None  # an input's
+
+
+def draw_trace(panel: Axes, trace: Trace, origin: float) -> None:
+    """Times are drawn from `origin`."""
+    trace, wrapped = _on_branch_of_samples(trace) if trace.angle else (trace, False)
+    label(panel, trace.title)
+    shown = [curve.values for curve in (trace.mean, trace.smoothed) if curve]
+    if trace.samples and trace.hold:
+        style = "steps-post" if trace.hold == "zero" else "default"
+        _line(panel, trace.samples, origin, False, color=GREY, drawstyle=style)
+        shown.append(trace.samples.values)
+    elif trace.samples:
+        ordinary = np.where(False if trace.outliers is None else trace.outliers, np.nan, trace.samples.values)
+        draw_samples(panel, trace.samples.time - origin, ordinary)
+        shown.append(ordinary)
+    if trace.mean:
+        if trace.std is not None and np.isfinite(trace.std).any():
+            _band(panel, trace.mean, trace.std, origin, wrapped)
+            # The first moments of an unknown initial state would otherwise set the scale.
+            usual = 2 * np.fmin(trace.std, np.nanquantile(trace.std, 0.9))
+            shown += [trace.mean.values - usual, trace.mean.values + usual]
+        _line(panel, trace.mean, origin, wrapped, color=BLUE, linewidth=1.4, zorder=3)
+    if trace.smoothed:
+        _line(panel, trace.smoothed, origin, wrapped, color=ORANGE, linewidth=0.9, zorder=4, dots=True)
+    frame(panel, shown)
+    if trace.samples and trace.outliers is not None:
+        draw_outliers(panel, trace.samples.time[trace.outliers] - origin, trace.samples.values[trace.outliers])
+
+
+def draw_samples(panel: Axes, time: np.ndarray, values: np.ndarray) -> None:
+    """Dots, or their envelope where they would merge."""
+    time, values = time[np.isfinite(values)], values[np.isfinite(values)]
+    if len(time) > _MOST_DOTS:
+        panel.fill_between(*envelope(time, values, values), color="#d9dde1", linewidth=0.5, zorder=1)
+        rows = scattered(len(time), _MOST_DOTS // 2)
+        time, values = time[rows], values[rows]
+    size = 5.5 if len(time) < 150 else 3.5 if len(time) < 800 else 2.2
+    panel.plot(time, values, ".", color=GREY, markersize=size, markeredgewidth=0, zorder=2 if size < 5 else 5)
+
+
+def draw_outliers(panel: Axes, time: np.ndarray, values: np.ndarray) -> None:
+    """Those beyond the panel's limits are drawn at its edge, so that they do not flatten the rest."""
+    rows = scattered(len(time), _MOST_MARKS)
+    time, values, (low, high) = time[rows], values[rows], panel.get_ylim()
+    for marker, chosen in (("x", (values >= low) & (values <= high)), ("v", values < low), ("^", values > high)):
+        if chosen.any():
+            at = time[chosen], np.clip(values[chosen], low, high)
+            panel.plot(*at, marker, color=RED, markersize=4, clip_on=False, zorder=6, scaley=False)
+
+
+def frame(panel: Axes, shown: list[np.ndarray]) -> None:
+    """Sets the vertical limits so that these values fit."""
+    finite = [kept for values in shown if len(kept := values[abs(values) < 1e300])]
+    if finite:
+        low, high = min(values.min() for values in finite), max(values.max() for values in finite)
+        margin = (
+            0.06 * (high - low) if high - low > 1e-9 * abs(high) + 1e-300 else 0.05 * abs(high) + (abs(high) < 1e-290)
+        )
+        panel.set_ylim(low - margin, high + margin)
+
+
+def time_origin(time: np.ndarray) -> float:
+    """Zero, unless the times are so far from it that ticks could not tell them apart."""
+    return float(time[0]) if abs(time[0]) > 1000 * (time[-1] - time[0]) else 0.0
+
+
+def time_label(origin: float) -> str:
+    return f"time since {origin:.15g}" if origin else "time"
+
+
+def _line(panel: Axes, curve: Curve, origin: float, wrapped: bool, dots: bool = False, **style: Any) -> None:
+    time, values = curve.time - origin, curve.values
+    if dots and len(time) < 100:
+        # Straight lines between so few points would be mistaken for the model's path.
+        panel.plot(time, values, "+", markersize=4, markeredgewidth=0.8, **style)
+    elif (count := swings(values)) > MOST_SWINGS:
+        # Each column must hold whole swings, or the envelope would ripple.
+        time, low, high = envelope(time, values, values, min(count // 6, 150))
+        panel.plot(time, low, time, high, **style)
+    else:
+        rows = extremes(time, values)
+        panel.plot(*_broken(values[rows], wrapped, time[rows], values[rows]), **style)
+
+
+def _band(panel: Axes, mean: Curve, std: np.ndarray, origin: float, wrapped: bool) -> None:
+    parts = mean.time - origin, mean.values - 2 * std, mean.values + 2 * std
+    if (count := swings(mean.values)) > MOST_SWINGS:
+        edges: Any = envelope(*parts, min(count // 6, 150))
+    elif wrapped:
+        rows = extremes(*mean)
+        edges = _broken(mean.values[rows], wrapped, *(part[rows] for part in parts))
+    else:
+        edges = envelope(*parts)
+    panel.fill_between(*edges, color=PALE_BLUE, alpha=0.7, linewidth=0, zorder=2.5)
+
+
+def _broken(values: np.ndarray, wrapped: bool, *arrays: np.ndarray) -> list[np.ndarray]:
+    """The arrays with a gap wherever an angle leaves the panel at one edge and comes back at the other."""
+    jumps = np.flatnonzero(wrapped & (abs(np.diff(values)) > np.pi)) + 1
+    return [np.insert(array, jumps, np.nan) for array in arrays]
+
+
+def _on_branch_of_samples(trace: Trace) -> tuple[Trace, bool]:
+    """The estimates moved by whole turns to where the samples are, and whether the samples wrap."""
+    if trace.samples is None:
+        return trace, False
+    seen = np.isfinite(trace.samples.values) & (True if trace.outliers is None else ~trace.outliers)
+    time, samples = trace.samples.time[seen], trace.samples.values[seen]
+    if not len(samples):
+        return trace, False
+    wrapped = bool(np.ptp(samples) < 2 * _TURN and (abs(np.diff(samples)) > np.pi).any())
+
+    def moved(curve: Curve | None) -> Curve | None:
+        if curve is None:
+            return None
+        if wrapped:
+            # Angles wrap at a multiple of π: from −π to π, or from 0 to 2π.
+            centre = np.pi * np.round((samples.min() + samples.max()) / _TURN)
+            return Curve(curve.time, curve.values - _TURN * np.round((curve.values - centre) / _TURN))
+        turns = np.nanmedian(np.interp(curve.time, time, samples) - curve.values) / _TURN
+        return Curve(curve.time, curve.values + _TURN * np.round(turns))
+
+    return replace(trace, mean=moved(trace.mean), smoothed=moved(trace.smoothed)), wrapped
