@@ -55,6 +55,8 @@ def fit_each(request: Request) -> int:
     fit = _Fit(system, request.options, request.reading, flags, os.path.abspath(folder), exports)
     if request.workers or request.scheduler:
         _send_model_by_value()
+        # After Ctrl-C, Python's own tracker frees the workers' semaphores, and would complain of having to.
+        os.environ.setdefault("PYTHONWARNINGS", "ignore:resource_tracker")
     with progress_display() as progress:
         outcomes = run_many(
             functools.partial(_fit_file, fit),
