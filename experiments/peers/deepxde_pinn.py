@@ -20,9 +20,10 @@ import tensorflow as tf
 from experiments.observations import Estimate, Observations, as_vector, by_name
 from experiments.peers import pendulum
 
-# (Adam steps, learning rate, weight of the equation). The data is fitted first, so that θ learns from a real swing.
-STAGES = ((500, 5e-3, 1e-4), (1000, 5e-3, 1e-2), (1000, 2e-3, 1e-1))
-LBFGS_ITERATIONS = 500
+# (Adam steps, weight of the equation). The data is fitted first, so that θ learns from a real swing. The last weight
+# is that of a process noise near 0.15, which leaves room for the damping that the model lacks.
+STAGES = ((500, 1e-4), (3500, 1e-2))
+_LEARNING_RATE = 5e-3
 _POINTS = 300
 _FREQUENCIES = np.linspace(0.5, 30, 32)
 # Adam moves every variable at about the same pace, and θ has further to go than a weight.
@@ -30,10 +31,7 @@ _SPEED = 3.0
 
 
 def fit(
-    observations: Observations,
-    guess: Mapping[str, float],
-    stages: Sequence[tuple[int, float, float]] = STAGES,
-    lbfgs_iterations: int = LBFGS_ITERATIONS,
+    observations: Observations, guess: Mapping[str, float], stages: Sequence[tuple[int, float]] = STAGES
 ) -> Estimate:
     with contextlib.redirect_stdout(io.StringIO()):
         dde.config.set_default_float("float32")
@@ -44,13 +42,15 @@ def fit(
         start = as_vector(guess)
         free = [dde.Variable(float(value)) for value in np.log(start / [1, 1, 1 - start[2]]) / _SPEED]
         model = dde.Model(_problem(observations, free), _network(observations))
-        for steps, learning_rate, weight in stages:
-            model.compile("adam", lr=learning_rate, loss_weights=[weight, 1], external_trainable_variables=free)
+        for steps, weight in stages:
+            model.compile(
+                "adam",
+                lr=_LEARNING_RATE,
+                decay=("cosine", steps, 0.02),
+                loss_weights=[weight, 1],
+                external_trainable_variables=free,
+            )
             model.train(iterations=steps, display_every=steps)
-        if lbfgs_iterations:
-            dde.optimizers.set_LBFGS_options(maxiter=lbfgs_iterations)
-            model.compile("L-BFGS", loss_weights=[stages[-1][2], 1], external_trainable_variables=free)
-            model.train()
     return Estimate(by_name(np.array(_theta(free))))
 
 
