@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 from matplotlib.axes import Axes
 from matplotlib.figure import Figure
+from matplotlib.ticker import NullFormatter
 from numpy.typing import ArrayLike
 
 from experiments.observations import PARAMETERS
@@ -37,6 +38,10 @@ def boxes(axes: Axes, groups: Mapping[str, ArrayLike]) -> None:
         axes.plot(values, position + spread, ".", color="C0", alpha=0.6)
     axes.set_yticks(range(len(groups)), list(groups))
     axes.set(xscale="log", ylim=(len(groups) - 0.5, -0.5))
+    # Limits at whole decades always have labels, so the minor ticks, which would overlap, need none.
+    axes.xaxis.set_minor_formatter(NullFormatter())
+    low, high = np.log10(axes.get_xlim())
+    axes.set_xlim(10 ** np.floor(low), 10 ** np.ceil(high), auto=True)
     axes.grid(axis="x", alpha=0.3)
 
 
