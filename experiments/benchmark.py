@@ -1,0 +1,148 @@
+"""kbinn_tf against its peers on the same draws: error, reach, time and memory, each in a fresh process."""
+
+import tempfile
+import time
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+from absl import flags
+from matplotlib.figure import Figure
+
+from experiments import isolation, methods, plots, stopwatch, trials
+from experiments.observations import PARAMETERS
+from experiments.study import Study, launch
+from experiments.trials import ERRORS, Trial
+
+PEERS = {
+    "filter_likelihood": methods.FILTER_LIKELIHOOD,
+    "single_shooting": methods.SINGLE_SHOOTING,
+    "multiple_shooting": methods.MULTIPLE_SHOOTING,
+    "deepxde": methods.DEEPXDE,
+}
+# Each method is judged by its own cost: this fit, started at the truth, finds that cost's optimum.
+REFERENCES: dict[methods.Method, methods.Method] = {
+    methods.DEFAULT: methods.ORACLE,
+    methods.FILTER_LIKELIHOOD: methods.FILTER_LIKELIHOOD,
+    methods.SINGLE_SHOOTING: methods.SIMULATE_AND_COMPARE,
+    methods.MULTIPLE_SHOOTING: methods.MULTIPLE_SHOOTING,
+}
+NEAR = 0.05
+
+
+def main(study: Study) -> None:
+    contestants: list[methods.Method] = [methods.DEFAULT, *(PEERS[name] for name in flags.FLAGS.peers)]
+    timed, untimed = {}, {}
+    for method in contestants:
+        draws = range(min(study.draws, flags.FLAGS.deepxde_draws) if method == methods.DEEPXDE else study.draws)
+        timed[method.label] = [*(Trial(method, i, "0.5") for i in draws), *(Trial(method, i, "far") for i in draws)]
+        if method in REFERENCES:
+            untimed[method.label] = [Trial(REFERENCES[method], i, "truth") for i in draws]
+    fits, references = _run(study, timed, alone=True), _run(study, untimed, alone=False)
+
+    ours, oracle = fits[methods.DEFAULT.label], references[methods.DEFAULT.label]
+    table = pd.DataFrame(_summary(rows, references.get(label), ours, oracle) for label, rows in fits.items())
+    study.write_table(
+        table,
+        "Errors and warm times are from the guess 0.5. Ratios are to kbinn_tf on the same draws; above 1, kbinn_tf "
+        f"is ahead. Near the oracle means within {NEAR} in every parameter.",
+    )
+    study.write_table(pd.concat([*fits.values(), *references.values()]), "Every fit.", "fits", show=False)
+    study.write_figure(_figure(fits))
+    if flags.FLAGS.cold_repeats:
+        _cold_start(study, flags.FLAGS.cold_repeats)
+
+
+def _run(study: Study, plans: dict[str, list[Trial]], alone: bool) -> dict[str, pd.DataFrame]:
+    jobs = {f"{plan[0].method.label} from {plan[0].start}": (plan, isolation.machine()) for plan in plans.values()}
+    return dict(zip(plans, map(pd.DataFrame, study.values(measure, jobs, alone=alone)), strict=True))
+
+
+def measure(job: tuple[Sequence[Trial], str]) -> list[dict[str, Any]]:
+    """All of one method's trials in one fresh process, which is handed no truth."""
+    plan = job[0]
+    draws = [trial.draw() for trial in plan]
+    problems = [(draw.blind(), trial.guess(draw)) for trial, draw in zip(plan, draws, strict=True)]
+    started = time.time()
+    run = isolation.in_fresh_process(stopwatch.time_fits, plan[0].method, problems)
+    shared = {"cold s": run["first ready"] - started, "peak MB": run["peak MB"], "began": time.ctime(started)}
+    return [
+        trials.row_of(trial, draw, estimate) | {"seconds": seconds} | shared
+        for trial, draw, estimate, seconds in zip(plan, draws, run["estimates"], run["seconds"], strict=True)
+    ]
+
+
+def _summary(
+    rows: pd.DataFrame, reference: pd.DataFrame | None, ours: pd.DataFrame, oracle: pd.DataFrame
+) -> dict[str, object]:
+    near, far = rows[rows["start"] == "0.5"], rows[rows["start"] == "far"]
+    ours = ours[ours["draw"].isin(rows["draw"]) & (ours["start"] == "0.5")]
+    gaps = far.set_index("draw")[list(PARAMETERS)] - oracle.set_index("draw").loc[far["draw"], list(PARAMETERS)]
+    cold, peak = rows["cold s"].iloc[0], rows["peak MB"].iloc[0]
+    return {
+        "method": rows["method"].iloc[0],
+        "draws": len(near),
+        **trials.error_statistics(near),
+        "far: own optimum": None if reference is None else trials.count(trials.reaches_optimum(far, reference)),
+        "far: near the oracle": trials.count((gaps.abs() <= NEAR).all(axis=1)),
+        "warm s": _warm(near).median(),
+        "mean warm s": _warm(near).mean(),
+        "cold s": cold,
+        "peak MB": peak,
+        "error ratio": trials.median_error(near) / trials.median_error(ours),
+        "warm ratio": _warm(near).median() / _warm(ours).median(),
+        "cold ratio": cold / ours["cold s"].iloc[0],
+        "memory ratio": peak / ours["peak MB"].iloc[0],
+    }
+
+
+def _warm(rows: pd.DataFrame) -> pd.Series:
+    """The first fit pays for importing and compiling."""
+    return rows["seconds"].iloc[1:]
+
+
+def _figure(fits: dict[str, pd.DataFrame]) -> Figure:
+    near = {label: rows[rows["start"] == "0.5"] for label, rows in fits.items()}
+    far = {label: rows[rows["start"] == "far"] for label, rows in fits.items()}
+    figure = Figure(figsize=(11, 1.2 + 0.5 * len(fits)), layout="constrained")
+    panels = figure.subplots(1, 3, sharey=True)
+    panels[1].sharex(panels[0])
+    for axes, start, groups in zip(panels, ("0.5", "far"), (near, far), strict=False):
+        plots.boxes(axes, {label: rows[ERRORS].mean(axis=1) for label, rows in groups.items()})
+        axes.set_xlabel(f"mean absolute error, from {start}")
+    plots.boxes(panels[2], {label: _warm(rows) for label, rows in near.items()})
+    panels[2].set_xlabel("seconds for a warm fit")
+    return figure
+
+
+def _cold_start(study: Study, repeats: int) -> None:
+    jobs = {f"cold start {repeat}": isolation.machine() for repeat in range(repeats)}
+    study.write_table(
+        pd.DataFrame(study.values(cold_pair, jobs, alone=True)).median().to_frame().T,
+        f"The main command, report and export included, against importing TensorFlow and TFP: medians of {repeats} "
+        "pairs, run in turn.",
+        "cold_start",
+    )
+
+
+def cold_pair(machine: str) -> dict[str, float]:
+    """Both straight after one another, so that a change in the machine's load falls on both."""
+    imports = isolation.timed_python(["-c", "import tensorflow, tensorflow_probability"])
+    with tempfile.TemporaryDirectory() as directory:
+        places = [f"--output_dir={directory}/run", f"--export_dir={directory}/export"]
+        command = isolation.timed_python(["-m", "kbinn_tf.main", "--system=double_pendulum", *places])
+    return {
+        "import s": imports["seconds"],
+        "command s": command["seconds"],
+        "ratio": command["seconds"] / imports["seconds"],
+        "import peak MB": imports["peak MB"],
+        "command peak MB": command["peak MB"],
+    }
+
+
+if __name__ == "__main__":
+    flags.DEFINE_list("peers", list(PEERS), f"Any of {', '.join(PEERS)}.")
+    flags.register_validator("peers", lambda given: set(given) <= set(PEERS), f"Choose from {tuple(PEERS)}.")
+    flags.DEFINE_integer("deepxde_draws", 3, "DeepXDE, which is slow, fits only this many draws.", lower_bound=1)
+    flags.DEFINE_integer("cold_repeats", 3, "How often to time the cold main command; 0 skips it.", lower_bound=0)
+    launch("benchmark", main, draws=30)

@@ -1,0 +1,78 @@
+"""Calls and commands in a process of their own, so that their time and memory are theirs alone.
+
+Memory is the resident set as Linux reports it, in MB; on other systems it is NaN.
+"""
+
+import contextlib
+import math
+import os
+import pickle
+import platform
+import re
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Sequence
+from pathlib import Path
+from typing import Any
+
+_ROOT = Path(__file__).parents[1]
+
+
+def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    """`function(*arguments)` in a new interpreter, which imports only the function's module."""
+    # A process spawned by multiprocessing would import the study too, with pandas and Matplotlib.
+    with tempfile.TemporaryDirectory() as directory:
+        exchange = Path(directory, "exchange.pickle")
+        exchange.write_bytes(pickle.dumps((function, arguments)))
+        timed_python(["-m", "experiments.isolation", str(exchange)])
+        return pickle.loads(exchange.read_bytes())
+
+
+def timed_python(arguments: Sequence[str]) -> dict[str, float]:
+    """The wall time and the peak memory of a Python command. The peak is never below this process's own."""
+    with tempfile.TemporaryFile() as log:
+        started = time.perf_counter()
+        process = subprocess.Popen([sys.executable, *arguments], cwd=_ROOT, stdout=log, stderr=log)
+        _, status, usage = os.wait4(process.pid, 0)
+        seconds = time.perf_counter() - started
+        process.returncode = os.waitstatus_to_exitcode(status)
+        if process.returncode:
+            log.seek(0)
+            ending = log.read().decode(errors="replace")[-2000:]
+            raise RuntimeError(f"The process ended with status {process.returncode}.\n{ending}")
+    return {"seconds": seconds, "peak MB": usage.ru_maxrss * 1024 / 1e6 if sys.platform == "linux" else math.nan}
+
+
+def peak_memory() -> float:
+    # getrusage would start from the peak of the parent process.
+    return _status("VmHWM")
+
+
+def restart_peak() -> float:
+    """Lowers the peak to the memory now in use, where the kernel allows it, and returns that memory."""
+    with contextlib.suppress(OSError):
+        Path("/proc/self/clear_refs").write_text("5")
+    return _status("VmRSS")
+
+
+def machine() -> str:
+    """Part of each timed job, so that one table never mixes the times of two machines."""
+    return f"{platform.node()}, {platform.machine()}, {os.cpu_count()} cores, Python {platform.python_version()}"
+
+
+def _status(field: str) -> float:
+    with contextlib.suppress(OSError):
+        if found := re.search(rf"{field}:\s*(\d+) kB", Path("/proc/self/status").read_text()):
+            return int(found[1]) * 1024 / 1e6
+    return math.nan
+
+
+def _answer(exchange: Path) -> None:
+    function, arguments = pickle.loads(exchange.read_bytes())
+    exchange.write_bytes(pickle.dumps(function(*arguments)))
+
+
+if __name__ == "__main__":
+    _answer(Path(sys.argv[1]))

@@ -1,0 +1,50 @@
+"""The measurements that run inside a fresh process. Whatever this module imports counts in every cold time."""
+
+import time
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+
+import kbinn_tf as kb
+from experiments import isolation
+from experiments.methods import Method
+from experiments.observations import Observations
+
+
+def time_fits(method: Method, problems: Sequence[tuple[Observations, Mapping[str, float]]]) -> dict[str, Any]:
+    """Each estimate with its duration, and the time of day when the first was ready."""
+    estimates, seconds, ready = [], [], []
+    for observations, guess in problems:
+        started = time.perf_counter()
+        estimates.append(method.fit(observations, guess))
+        seconds.append(time.perf_counter() - started)
+        ready.append(time.time())
+    return {"estimates": estimates, "seconds": seconds, "first ready": ready[0], "peak MB": isolation.peak_memory()}
+
+
+def time_large_fit(
+    make_system: Callable[[], kb.System],
+    times: np.ndarray,
+    outputs: Mapping[str, np.ndarray],
+    inputs: Mapping[str, np.ndarray],
+    warm_up: int,
+) -> dict[str, Any]:
+    """Fits the first `warm_up` samples, if any, so that compiling does not hide how the cost grows; then all."""
+    system = make_system()
+    if warm_up:
+        measured, driving = (
+            {name: values[:warm_up] for name, values in signals.items()} for signals in (outputs, inputs)
+        )
+        kb.identify(system, kb.Record(times[:warm_up], measured, driving))
+    earlier_peak, resident = isolation.peak_memory(), isolation.restart_peak()
+    started = time.perf_counter()
+    result = kb.identify(system, kb.Record(times, outputs, inputs))
+    return {
+        "seconds": time.perf_counter() - started,
+        "added MB": isolation.peak_memory() - resident,
+        "peak MB": max(earlier_peak, isolation.peak_memory()),
+        "status": result.status,
+        "restarts": result.restarts,
+        "parameters": result.parameters,
+    }
