@@ -21,6 +21,9 @@ from kbinn_tf.options import Options
 from kbinn_tf.result import Result
 from kbinn_tf.version import __version__
 
+# No standard error is believed below this share of the value, even from data without noise.
+_ROUNDING = 1e-7
+
 
 def summarise(
     fit: Fit, attempts: list[Fit], validation: list[Validation], options: Options, progress: Callable[[str], None]
@@ -40,7 +43,7 @@ def summarise(
         aic=2 * fitted - 2 * log_likelihood,
         bic=float(np.log(problem.samples)) * fitted - 2 * log_likelihood,
         warnings=warnings,
-        notes=[f"{series.name}: {note}" for series in problem.series for note in series.notes],
+        notes=_notes(fit),
         restarts=len(attempts) - 1,
         validation=validation,
         history={stage: list(map(float, costs)) for stage, costs in history.items()},
@@ -51,6 +54,16 @@ def summarise(
         _fit=None if fit.failed else fit,
         **({} if fit.failed else _details(fit, attempts)),
     )
+
+
+def _notes(fit: Fit) -> list[str]:
+    notes = [f"{series.name}: {note}" for series in fit.problem.series for note in series.notes]
+    if not fit.failed and (widest := fit.uncertainty.inflation.max(initial=1.0)) > 1.1:
+        notes.append(
+            f"The residuals are not white, so the intervals are up to {widest:.2g} times as wide as the standard "
+            "errors alone would make them. Quote the intervals."
+        )
+    return notes
 
 
 def _parameters(fit: Fit, options: Options, progress: Callable[[str], None]) -> dict[str, ParameterEstimate]:
@@ -77,11 +90,12 @@ def _parameters(fit: Fit, options: Options, progress: Callable[[str], None]) -> 
 def _spread(fit: Fit, entry: int) -> tuple[float, tuple[float, float]]:
     free, uncertainty, value = fit.problem.free, fit.uncertainty, fit.parameters[entry]
     lower, upper = float(free.bounds.lower[entry]), float(free.bounds.upper[entry])
-    std = float(np.hypot(uncertainty.std_error[entry], fit.held * uncertainty.shortfall[entry]))
+    std = uncertainty.std_error[entry] / uncertainty.inflation[entry]
+    std = float(max(np.hypot(std, fit.held * uncertainty.shortfall[entry]), _ROUNDING * abs(value)))
     if undetermined(free, fit.parameters, uncertainty)[entry]:
         # The curvature at one point says nothing of how far so flat a likelihood reaches.
         return np.inf if uncertainty.flat[entry] else std, (lower, upper)
-    half = uncertainty.quantile * std
+    half = uncertainty.quantile * uncertainty.inflation[entry] * std
     return std, (max(float(value - half), lower), min(float(value + half), upper))
 
 

@@ -31,7 +31,7 @@ def _end(refined: Refined, uncertainty: Uncertainty, entry: int, side: int) -> f
         trial = values.copy()
         trial[entry] = centre + side * distance
         trial[unknowns.parameters] = _carried(uncertainty, unknowns, values[unknowns.parameters], entry, trial[entry])
-        at = maximise(likelihood, trial, fitted, tolerance=1e-3).at
+        at = maximise(likelihood, trial, fitted, 1e-3, best.information).at
         root = float(np.sqrt(2 * max(best.log_posterior - at.log_posterior, 0.0)))
         if abs(root - target) < 0.01:
             return float(centre + side * min(distance * target / root, room))

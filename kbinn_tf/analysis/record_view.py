@@ -51,7 +51,7 @@ def view_of(
     sizes = _normalised(run, series)
     bulk, limit = _bulk(sizes), max(5.0, np.sqrt(2 * np.log(1000 * sizes.size)))
     outliers = abs(sizes) > limit * np.maximum(bulk, float(robust))
-    if not robust and np.nansum(sizes[outliers] ** 2) > 0.25 * np.nansum(sizes**2):
+    if not robust and np.nansum(sizes[outliers] ** 2) > 0.6 * np.nansum(sizes**2):
         # Spikes inflate the noise levels and disturb the samples after them. A robust pass has neither fault.
         noise = np.where(np.isnan(problem.noise_variance), bulk**2, 1.0) * start.noise_variance
         second = track(model, series, start._replace(noise_variance=noise), integration, robust=True)

@@ -60,7 +60,7 @@ def _mismatch(fit: Fit) -> list[FitWarning]:
                 "Look at the missing force in the report, and add that term to the model."
             )
         else:
-            message += "Check the measurement function, the inputs, and any noise level or initial state you declared."
+            message += "Look for a missing term, and check any noise level or initial state that you declared."
         return [FitWarning("model_mismatch", message)]
     return [
         FitWarning(
@@ -147,7 +147,7 @@ def _outliers(fit: Fit) -> list[FitWarning]:
         return []
     times = ", ".join(f"{outlier.time:.8g}" for outlier in found[:_LISTED_TIMES])
     more = f" and {len(found) - _LISTED_TIMES} more" if len(found) > _LISTED_TIMES else ""
-    dominant = sum(outlier.size**2 for outlier in found) > 0.5 * fit.problem.samples
+    dominant = sum(outlier.size**2 for outlier in found) > 3 * fit.problem.samples
     advice = "They were given no weight." if fit.robust else "Remove them, or fit with --robust (robust=True)."
     message = f"{len(found)} of the samples lie far from the model, at t = {times}{more}. {advice}"
     doubtful = len(found) > 0.1 * fit.problem.samples or (dominant and not fit.robust)

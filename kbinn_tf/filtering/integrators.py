@@ -10,7 +10,7 @@ from kbinn_tf.model.algebra import apply, identity, product, sandwich, transpose
 
 # The most that an explicit step may turn or decay the fastest mode, in radians.
 _MAX_TURN = 0.3
-_RELATIVE_TOLERANCE = 1e-6
+_RELATIVE_TOLERANCE = 1e-8
 
 
 class Field(NamedTuple):

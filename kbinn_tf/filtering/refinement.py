@@ -1,5 +1,6 @@
 """From a first estimate to the maximum of the exact filter likelihood."""
 
+import dataclasses
 from typing import NamedTuple
 
 import numpy as np
@@ -12,6 +13,8 @@ from kbinn_tf.model.problem import Estimate, Problem, linearise_at
 
 # Beyond this decay in one sampling interval, the exponential integrator is cheaper than explicit substeps.
 _STIFF_DECAY = 4.0
+# A parameter's value over its standard error, from which on the integrator's error is checked.
+_NOTICEABLE_PRECISION = 3000
 
 
 class Refined(NamedTuple):
@@ -31,7 +34,29 @@ def refine(problem: Problem, estimate: Estimate, integration: Integration, robus
         loose = unknowns.first.copy()
         loose[unknowns.process] *= 1e3
         optimum = maximise(likelihood, loose, fitted)
-    return Refined(likelihood, optimum)
+    return Refined(likelihood, optimum) if hold else _sharpened(Refined(likelihood, optimum), fitted)
+
+
+def _sharpened(refined: Refined, fitted: np.ndarray) -> Refined:
+    """Where the data is precise enough to notice the integrator's error, tightens it until the maximum stays put."""
+    unknowns = refined.likelihood.unknowns
+    for _ in range(2):
+        likelihood, at = refined.likelihood, refined.optimum.at
+        precision = (abs(at.values) * np.sqrt(np.diag(at.information)))[unknowns.parameters]
+        if not np.isfinite(at.log_posterior) or precision.max(initial=0) < _NOTICEABLE_PRECISION:
+            break
+        finer = dataclasses.replace(likelihood.integration, tolerance=likelihood.integration.tolerance / 30)
+        tighter = Likelihood(unknowns, finer, likelihood.robust)
+        if not abs(tighter.evaluate(at.values).log_posterior - at.log_posterior) > 0.02:
+            break
+        optimum = maximise(tighter, at.values, fitted, information=at.information)
+        if not np.isfinite(optimum.at.log_posterior):
+            break
+        refined = Refined(tighter, optimum._replace(history=refined.optimum.history + optimum.history))
+        shift = (optimum.at.values - at.values)[unknowns.parameters]
+        if shift @ at.information[unknowns.parameters, unknowns.parameters] @ shift < 1:
+            break
+    return refined
 
 
 def integration_for(problem: Problem, estimate: Estimate, states: np.ndarray) -> Integration:

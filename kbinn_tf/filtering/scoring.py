@@ -26,10 +26,19 @@ class Optimum(NamedTuple):
     history: list[float]
 
 
-def maximise(likelihood: Likelihood, values: np.ndarray, fitted: np.ndarray, tolerance: float = TOLERANCE) -> Optimum:
-    """Over the unknowns marked in `fitted`. The others keep their values."""
+def maximise(
+    likelihood: Likelihood,
+    values: np.ndarray,
+    fitted: np.ndarray,
+    tolerance: float = TOLERANCE,
+    information: np.ndarray | None = None,
+) -> Optimum:
+    """Over the unknowns marked in `fitted`. The others keep their values.
+
+    `information` from a point nearby sizes the first differences.
+    """
     unknowns, fineness = likelihood.unknowns, _FINE
-    steps = difference_steps(unknowns, values, None, fineness)
+    steps = difference_steps(unknowns, values, information, fineness)
     now = likelihood.evaluate(values, steps * fitted)
     history, radius, length, damping, remaining, misses = [now.log_posterior], 1.0, 1.0, 0.0, np.inf, 0
     for _ in range(_MAX_STEPS if np.isfinite(now.log_posterior) else 0):

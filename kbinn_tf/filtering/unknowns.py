@@ -40,6 +40,9 @@ class Unknowns:
         self.lower[self.process] = _LEAST_PROCESS_VARIANCE * (scales.size * scales.rate)[self._process]
         self.lower[self.process] = np.minimum(self.lower[self.process], blocks[1])
         self.lower[self.noise] = _LEAST_NOISE_VARIANCE * blocks[2]
+        if not problem.model.noisy_measurement:
+            self.lower[self.noise] = np.maximum(self.lower[self.noise], problem.rounding_variance[self._noise])
+            self.first = np.maximum(self.first, self.lower)
         self.scale = abs(self.first)
         self.scale[self.parameters] = bounds.scale
         self.scale[self.initial] = np.tile(scales.size[self._initial], len(problem.series))

@@ -1,5 +1,6 @@
 """A system together with its records: what every stage of a fit works on."""
 
+import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
@@ -63,6 +64,18 @@ class Problem:
             0.0 if each.initial is not None and each.initial_std is None else each.initial_std for each in states
         ]
         return np.array(spreads, dtype=float) ** 2
+
+    @functools.cached_property
+    def rounding_variance(self) -> np.ndarray:
+        """The noise that each output has at least, if its samples come in equal steps as from a coarse converter."""
+        variances = np.zeros(self.model.outputs)
+        for index, column in enumerate(np.concatenate([series.outputs for series in self.series]).T):
+            levels = np.unique(column[np.isfinite(column)])
+            if 4 <= len(levels) < np.isfinite(column).sum() / 2:
+                steps = np.diff(levels)
+                if np.mean(steps < 1.1 * steps.min()) > 0.5:
+                    variances[index] = steps.min() ** 2 / 12
+        return variances
 
     def initial(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For parameters [lanes, parameters], the declared initial states (NaN where unknown) and their Jacobian."""

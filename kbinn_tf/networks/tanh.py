@@ -1,5 +1,6 @@
 """The paper's networks: tanh layers and a linear output."""
 
+import itertools
 from collections.abc import Sequence
 from typing import Any
 
@@ -33,7 +34,7 @@ class TanhNetwork(keras.Model):
 
 def _stack(widths: Sequence[int], outputs: int, random: np.random.Generator) -> list[keras.layers.Dense]:
     layers, sizes = [], [1, *widths, outputs]
-    for depth, (fan_in, fan_out) in enumerate(zip(sizes, sizes[1:], strict=False)):
+    for depth, (fan_in, fan_out) in enumerate(itertools.pairwise(sizes)):
         last = depth == len(widths)
         spread = _FIRST_LAYER_STD if depth == 0 else np.sqrt(2 / (fan_in + fan_out)) * (0.1 if last else 1.0)
         kernel = spread * random.standard_normal((fan_in, fan_out))

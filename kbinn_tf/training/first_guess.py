@@ -146,11 +146,11 @@ def _states_from_outputs(
 
 def _measured_scales(paths: list[Path], series: list[Series]) -> Scales:
     states = np.concatenate([path.states for path in paths])
-    change = sum(np.sum(np.diff(path.states, axis=0) ** 2 / _spans(path.time)[:, None], axis=0) for path in paths)
+    rates = np.concatenate([np.diff(path.states, axis=0) / _spans(path.time)[:, None] for path in paths])
     duration = sum(each.duration for each in series)
     centre = states.mean(axis=0)
     size = np.maximum(states.std(axis=0), 1e-6 * abs(centre))
-    return Scales(centre, size, np.maximum(np.sqrt(change / duration), size / duration))
+    return Scales(centre, size, np.maximum(np.nan_to_num(_rms(rates)), size / duration))
 
 
 def _spans(time: np.ndarray) -> np.ndarray:
@@ -188,7 +188,7 @@ def _hidden_scales(probes: _Probes, scales: Scales, seen: np.ndarray) -> Scales:
         needed = np.min(rate[known, None] / coupling[known], axis=0, initial=np.inf)
         driven = (drive + coupling[:, known] @ size[known]) / np.maximum(pace, np.diag(coupling))
         reached = ~known & np.isfinite(needed) if np.isfinite(needed[~known]).any() else ~known
-        estimate = np.where((driven > 0) & (driven < needed), np.sqrt(driven * needed), needed)
+        estimate = np.where(driven > 0, np.sqrt(driven * needed), needed)
         estimate = np.where(np.isfinite(needed), estimate, np.where(driven > 0, driven, _or_one(abs(scales.centre))))
         size[reached], rate[reached] = estimate[reached], pace * estimate[reached]
         known |= reached

@@ -49,7 +49,7 @@ def train_local(problem: Problem, first: FirstGuess, options: Options, loosest: 
     weights, likelihood = _filter_weights(
         network, point, kernel, terms, sensitivity, noise_variance, warm.slack, options
     )
-    objective = MeanObjective(network, weights)
+    objective = MeanObjective.at(network, weights, point)
     descent = minimise(objective, point, steps=10, tolerance=0.05, relative=1e-5)
     point = descent.point
 
@@ -115,7 +115,7 @@ def _filter_weights(
 
     They are held fixed: the gain multiplies measurement noise, so a gradient through it would shrink ψ to zero.
     """
-    layout, size, problem = network.layout, network.scales.size, network.problem
+    layout, size = network.layout, network.scales.size
     factor, mean, variance = _bin_moments(network, point, kernel, options)
     covariance = factor @ np.swapaxes(factor, -1, -2)
     gain = covariance @ sensitivity * layout.counts[:, :, None] / layout.grid.width[:, None, None, None]
@@ -130,7 +130,7 @@ def _filter_weights(
     offset, variance = np.where(usable, mean - point.g.value, 0.0), np.where(usable, variance, linear)
     seen = layout.counts > 0
     std = np.sqrt(variance + 1 / np.where(seen, smoothing.data, 1.0) ** 2)
-    equation = equation_weights(network, _EQUATION_SLACK * (driving + 0.01 * slack))
+    equation = equation_weights(network, point, _EQUATION_SLACK * (driving + slack))
     initial = np.where(smoothing.initial > 0, 1 / (INITIAL_FLOOR * size), 0.0)
 
     def likelihood(at: Point) -> float:

@@ -19,6 +19,9 @@ from kbinn_tf.training.layout import POINTS, Layout, Points
 # The standard deviation of the pull to the guess, in e-folds. It only matters where the data says nothing.
 _PULL = 3.0
 _ENTRIES_AT_ONCE = 2_000_000
+# The two residuals of an interval enter as their sum and a tenth of their difference. The units can always meet
+# the sum. The difference is mostly their own approximation error, and shrinking that would bias the parameters.
+_SUM_AND_DIFFERENCE = np.array([[1.0, 1.0], [0.1, -0.1]]) / np.sqrt(2)
 
 
 class Point(NamedTuple):
@@ -109,6 +112,13 @@ class MeanNetwork:
 class MeanObjective:
     network: MeanNetwork
     weights: Weights
+    tolerated: np.ndarray | float = np.inf  # [states], the squared residual at which an interval has half its weight
+
+    @classmethod
+    def at(cls, network: MeanNetwork, weights: Weights, point: Point) -> "MeanObjective":
+        """With Cauchy's loss on L1, so that a few kinks or thin layers too sharp for the units cannot bend θ."""
+        squares = np.sum(cls(network, weights).residuals(point)[0] ** 2, axis=1)
+        return cls(network, weights, 10 * np.fmax(np.quantile(squares, 0.9, axis=0), 0.3))
 
     def evaluate(self, kernel: np.ndarray, free: np.ndarray) -> Point:
         return self.network.evaluate(kernel, free)
@@ -121,14 +131,16 @@ class MeanObjective:
             equation = equation - (weights.gain @ point.innovation.reshape(len(equation), -1, 1))[:, None, :, 0]
         initial = np.nan_to_num(self.network.initial_state(point) - point.initial[0])
         return (
-            equation * weights.equation,
+            _SUM_AND_DIFFERENCE @ (equation * weights.equation),
             (point.innovation - weights.offset) * weights.data,
             initial * weights.initial,
         )
 
     def cost(self, point: Point) -> float:
         pull = (point.free - self.network.guess) / _PULL
-        return float(sum(np.sum(part**2) for part in (*self.residuals(point), pull)) / 2 + point.prior.cost)
+        equation, *others = self.residuals(point)
+        equation_cost = np.sum(self.tolerated * np.log1p(np.sum(equation**2, axis=1) / self.tolerated))
+        return float((equation_cost + sum(np.sum(part**2) for part in (*others, pull))) / 2 + point.prior.cost)
 
     def normal_equations(self, point: Point) -> NormalEquations:
         free, grid, size = self.network.problem.free, self.network.layout.grid, self.network.scales.size
@@ -170,7 +182,10 @@ class MeanObjective:
             rows[:, :split] -= np.tile(weights.gain[at] @ rows[:, split:], (1, POINTS, 1))
 
         rows *= np.hstack([weights.equation[at].reshape(count, -1), weights.data[at].reshape(count, -1)])[..., None]
+        rows[:, :split] = (_SUM_AND_DIFFERENCE @ rows[:, :split].reshape(count, POINTS, -1)).reshape(count, split, -1)
         rows[:, :, -1] = np.hstack([equation.reshape(count, -1), data.reshape(count, -1)])
+        discount = np.sqrt(1 + np.sum(equation**2, axis=1) / self.tolerated)
+        rows[:, :split] /= np.tile(discount, POINTS)[..., None]
         return rows if np.isfinite(rows.sum()) else np.nan_to_num(rows, posinf=0.0, neginf=0.0)
 
 

@@ -38,17 +38,14 @@ def warm_start(problem: Problem, layout: Layout, first: FirstGuess, loosest: flo
     for looseness in (each for each in _LOOSENESS if each <= loosest):
         slack = looseness**2 * network.scales.size * network.scales.rate
         weights = smoothing_weights(network, point, slack, first.estimate.noise_variance)
-        descent = minimise(MeanObjective(network, weights), point, steps=30, tolerance=0.3)
+        descent = minimise(MeanObjective.at(network, weights, point), point, steps=30, tolerance=0.3)
         point, costs = descent.point, costs + descent.costs
+        # Laplace's approximation, with one random increment for each unit and state.
+        spread = np.mean(np.log(weights.equation)) * point.kernel.size + grid.units * np.log(network.scales.size).sum()
+        evidence = spread + np.log(weights.data[weights.data > 0]).sum() - costs[-1] - descent.log_determinant / 2
         if looseness >= 0.3 and first.hidden.any():
             network, point = _rescaled(network, point, first.hidden)
-            best = WarmStart(network, point, slack, costs)
-            if looseness == 1:
-                continue
-        # Laplace's approximation, with one random increment for each unit and state.
-        spread = np.mean(np.log(weights.equation)) * point.kernel.size + grid.units * np.log(scales.size).sum()
-        evidence = spread + np.log(weights.data[weights.data > 0]).sum() - costs[-1] - descent.log_determinant / 2
-        scales, improved = network.scales, evidence > best_evidence + 0.5
+        improved = evidence > best_evidence + 0.5
         if improved or best is None:
             best, best_evidence = WarmStart(network, point, slack, costs), evidence
         if not improved and looseness <= _ALWAYS_TRIED:
@@ -65,15 +62,17 @@ def smoothing_weights(network: MeanNetwork, point: Point, slack: np.ndarray, noi
     variance = np.maximum(variance, 1e-4 * np.median(variance, axis=(0, 1)) + 1e-300)
     initial_std = np.maximum(np.sqrt(problem.initial_variance), INITIAL_FLOOR * network.scales.size)
     initial = np.where(np.isnan(point.initial[0][0]), 0.0, 1 / initial_std)
-    return Weights(equation_weights(network, density), np.sqrt(layout.counts / variance), initial)
+    return Weights(equation_weights(network, point, density), np.sqrt(layout.counts / variance), initial)
 
 
-def equation_weights(network: MeanNetwork, density: np.ndarray) -> np.ndarray:
+def equation_weights(network: MeanNetwork, point: Point, density: np.ndarray) -> np.ndarray:
     width = network.layout.grid.width[:, None, None]
     # In a long gap the units are too wide to follow the motion, so the equations count for less there.
     pace = np.median(network.scales.rate / network.scales.size)
-    coarse = np.minimum(width * pace / 2, width / (3 * np.median(width)))
-    return np.sqrt(width / POINTS / (density * (1 + np.minimum(coarse, 10) ** 8))) * np.ones((1, POINTS, 1))
+    coarse = np.minimum(width * pace / 0.7, width / (3 * np.quantile(width, 0.25)))
+    # A state that settles within an interval turns a tiny error in itself into a large one in its rate.
+    settling = 1 + (np.nan_to_num(np.einsum("ipaa->ipa", point.f.state)) * width) ** 2
+    return np.sqrt(width / POINTS / (density * np.minimum(settling, 1e20) * (1 + np.minimum(coarse, 10) ** 8)))
 
 
 def spread_of(at: Linearisation, variances: np.ndarray) -> np.ndarray:
