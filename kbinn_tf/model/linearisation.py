@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import tensorflow as tf
 
 from kbinn_tf.model.algebra import floats
+from kbinn_tf.model.compiler import prefer_whole_loops
 from kbinn_tf.model.equation import Equation
 from kbinn_tf.model.system import System, names, takes_noise
 from kbinn_tf.model.tracing import trace
@@ -119,6 +120,8 @@ class Model:
 
 def graph_function(function: Callable[..., Any], *signature: Any, compiled: bool | None = None) -> Any:
     """`function` traced here and now for one signature, so that nothing can trace it again."""
+    if compiled:
+        prefer_whole_loops()
     # TensorFlow counts traces by code object and warns of retracing when several models share one.
     return tf.function(functools.partial(function), autograph=False, jit_compile=compiled).get_concrete_function(
         *signature
