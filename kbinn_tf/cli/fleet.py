@@ -29,10 +29,18 @@ _FLEET_FLAGS = ("data", "each", "workers", "scheduler", "output_dir", "export_di
 _one_fit = threading.Lock()
 
 
+class _QuietStart:
+    """Starts TensorFlow on a worker as it is unpickled, before a tensor in the model does so noisily."""
+
+    def __reduce__(self) -> tuple[Any, ...]:
+        return start_tensorflow, ()
+
+
 @dataclass(frozen=True)
 class _Fit:
     """What all the files share. The paths are absolute, because a worker has its own working directory."""
 
+    start: _QuietStart
     system: kb.System
     options: kb.Options
     reading: Mapping[str, Any]
@@ -52,7 +60,7 @@ def fit_each(request: Request) -> int:
     folder = request.output_dir or folders.RUNS / f"{folders.safe_name(system.name)}-each-{label}"
     flags = {name: value for name, value in request.flags.items() if name not in _FLEET_FLAGS}
     exports = None if request.export_dir is None else os.path.abspath(request.export_dir)
-    fit = _Fit(system, request.options, request.reading, flags, os.path.abspath(folder), exports)
+    fit = _Fit(_QuietStart(), system, request.options, request.reading, flags, os.path.abspath(folder), exports)
     if request.workers or request.scheduler:
         _send_model_by_value()
         # After Ctrl-C, Python's own tracker frees the workers' semaphores, and would complain of having to.
@@ -98,7 +106,6 @@ def _fit_file(fit: _Fit, job: tuple[Path, str]) -> dict[str, Any]:
     if not os.path.isdir(fit.output_dir):
         raise InputError(f"The worker cannot see {fit.output_dir}. Put the data and --output_dir on a shared disk.")
     with _one_fit:
-        start_tensorflow()
         record = kb.read_record(path, fit.system, **fit.reading)
         result = kb.identify(fit.system, record, fit.options)
         with writing():
