@@ -70,6 +70,7 @@ def _figure(swings: pd.DataFrame, estimates: pd.DataFrame) -> Figure:
             axes.loglog(samples, cost, "o-", label="measured")
             axes.loglog(samples, cost.iloc[-1] * samples / samples.iloc[-1], ":", color="0.4", label="in proportion")
             axes.legend(frameon=False)
+    errors.tick_params(axis="x", labelrotation=90)
     errors.axhspan(-1.96, 1.96, color="0.9")
     if len(estimates):
         errors.plot(estimates["parameter"], estimates["z"], "o")

@@ -19,7 +19,7 @@ from pathlib import Path
 from typing import Any
 
 import pandas as pd
-from absl import app, flags
+from absl import app, flags, logging
 from matplotlib.figure import Figure
 
 import kbinn_tf as kb
@@ -81,6 +81,7 @@ def launch(name: str, main: Callable[[Study], None], draws: int | None = None) -
     flags.DEFINE_string("scheduler", None, "Fit on the Dask cluster at this address.", module_name="__main__")
     flags.DEFINE_string("output_dir", f"runs/experiments/{name}", "Gets tables and figures.", module_name="__main__")
     os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "3")
+    flags.FLAGS.set_default("verbosity", logging.WARNING)
 
     def start(arguments: Sequence[str]) -> None:
         given = flags.FLAGS
