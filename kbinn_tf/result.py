@@ -34,7 +34,7 @@ class Result:
     noise_std, process_noise: Declared or estimated, by output and by state.
     initial_states: The smoothed state at the start of each record.
     missing_force: By state, the share of its rate that process noise has to supply.
-    history: By stage, the cost after each step.
+    history: By stage, the cost after each step (of Adam, after evenly spaced ones).
     losses: L1, L2 and L3 of the trained networks.
     """
 

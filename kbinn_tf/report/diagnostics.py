@@ -5,9 +5,9 @@ from typing import TYPE_CHECKING
 
 import numpy as np
 from matplotlib.axes import Axes
-from matplotlib.ticker import FuncFormatter, MaxNLocator
+from matplotlib.ticker import FuncFormatter
 
-from kbinn_tf.report.sheet import BLUE, GREY, ORANGE, PALE_BLUE, Sheet, label, styled, with_unit
+from kbinn_tf.report.sheet import BLUE, GREY, ORANGE, PALE_BLUE, Sheet, Ticks, label, styled, with_unit
 from kbinn_tf.report.text import number
 from kbinn_tf.report.thinning import extremes, scattered
 from kbinn_tf.report.traces import draw_outliers, draw_samples, frame, time_label, time_origin
@@ -20,6 +20,7 @@ _MOST_LAGS = 40
 _ROWS_FOR_CORRELATION = 200_000
 # Below this share of a state's rate the force is rounding error, and its shape means nothing.
 _SMALLEST_FORCE = 1e-3
+_LARGE_FORCE = 0.05
 _FORCE_PANELS = 16
 _FORCE_DOTS = 1500
 _ROW = 1.75
@@ -55,10 +56,10 @@ def force_figure(fit: "Fit") -> Sheet | None:
     system, shares, forces = fit.problem.system, np.nan_to_num(fit.checks.force_share), [v.force for v in fit.views]
     parts = [with_unit(part.name, part.unit) for part in system.states]
     parts += [with_unit(part.name, part.unit) for part in system.inputs]
-    ranked = [index for index in np.argsort(-shares) if shares[index] >= max(shares.max() / 4, _SMALLEST_FORCE)]
-    if not ranked:
+    if shares.max() < _SMALLEST_FORCE:
         return None
-    shown = ranked[: max(_FORCE_PANELS // (len(parts) + 2), 1)]
+    ranked = [index for index in np.argsort(-shares) if shares[index] >= min(shares.max(), _LARGE_FORCE)]
+    shown = ranked[: max(_FORCE_PANELS // (len(parts) + 1), 1)]
     rows = -(-len(parts) // 5)
     across = -(-len(parts) // rows)
     time, joints, below = _joined([force.time for force in forces])
@@ -93,11 +94,11 @@ def history_figure(history: Mapping[str, Sequence[float]]) -> Sheet | None:
             if costs.min() > 0 and costs.max() > 1000 * costs.min():
                 # Matplotlib's own logarithmic axis would load its typesetter for mathematics.
                 costs = np.log10(costs)
-                panel.yaxis.set_major_locator(MaxNLocator(4, integer=True))
+                panel.yaxis.set_major_locator(Ticks(4, integer=True))
                 panel.yaxis.set_major_formatter(FuncFormatter(lambda power, _: number(10.0**power)))
             panel.plot(steps, costs, ".-" if len(costs) < 40 else "-", color=BLUE, markersize=4)
-            panel.xaxis.set_major_locator(MaxNLocator(4, integer=True))
-            label(panel, stage, "entry")
+            panel.xaxis.set_major_locator(Ticks(4, integer=True))
+            label(panel, stage, "progress report" if stage == "Adam" else "step")
     return sheet
 
 
@@ -121,7 +122,7 @@ def _over_time(panel: Axes, time: np.ndarray, joints: np.ndarray) -> None:
 def _autocorrelation(panel: Axes, sizes: np.ndarray, rows: int) -> None:
     sizes, lags = sizes[:_ROWS_FOR_CORRELATION], np.arange(1, max(min(_MOST_LAGS, rows // 4), 2) + 1)
     panel.set_xlim(0, lags[-1] + 1)
-    panel.xaxis.set_major_locator(MaxNLocator(4, integer=True, steps=[1, 2, 5, 10]))
+    panel.xaxis.set_major_locator(Ticks(4, integer=True))
     if sizes.any():
         correlation = np.array([np.sum(sizes[lag:] * sizes[:-lag]) for lag in lags]) / np.sum(sizes**2)
         chance = 2 / np.sqrt(len(sizes))

@@ -10,12 +10,13 @@ from matplotlib.patches import Patch
 
 from kbinn_tf.report.sheet import BLUE, GREY, ORANGE, PALE_BLUE, RED, Sheet, label, styled, with_unit
 from kbinn_tf.report.thinning import swings
-from kbinn_tf.report.traces import MOST_SWINGS, Curve, Trace, draw_trace, time_label, time_origin
+from kbinn_tf.report.traces import FEW_POINTS, MOST_SWINGS, Curve, Trace, draw_trace, time_label, time_origin
 
 if TYPE_CHECKING:
     from kbinn_tf.analysis.fit import Fit
     from kbinn_tf.data.record import Record
 
+_WHOLE = "Whole record, as an envelope"
 _MOST_RECORDS = 3
 _SWINGS_IN_CLOSE_UP = 16
 _MOST_ROWS_OF_PANELS = 10
@@ -35,43 +36,53 @@ def states_figure(fit: "Fit") -> Sheet:
         return Column(heading, fit.views[record].series.time[rows], traces_of(fit, record, rows))
 
     if len(fit.views) > 1:
-        columns = [column(record, fit.views[record].series.name) for record in shown_records(fit)]
-    elif rows := _close_up(fit.views[0].fitted_outputs):
-        columns = [column(0, "Whole record"), column(0, "Close-up", rows)]
+        columns = [column(record, fit.views[record].series.name) for record in _shown_records(fit)]
+    elif rows := _close_up(fit.views[0].fitted_outputs) or _close_up(fit.views[0].mean):
+        columns = [column(0, _WHOLE), column(0, "Close-up", rows)]
     else:
         columns = [column(0, "")]
     return _figure(columns, "networks, ξ" if fit.trained else "smoother")
 
 
-def shown_records(fit: "Fit") -> list[int]:
+def _shown_records(fit: "Fit") -> list[int]:
     """The first, and then those that the model explains worst."""
     sizes = [np.nanmean(view.innovations**2) for view in fit.views]
     return sorted([0, *sorted(range(1, len(sizes)), key=lambda record: -sizes[record])[: _MOST_RECORDS - 1]])
 
 
 def estimate_figure(estimator: Any, record: "Record", estimate: Any) -> Sheet:
-    """Each state ± 2σ, with the samples of the output of its name. Other outputs have panels of their own."""
+    """Each state ± 2σ, with the samples of the output that reads it. Other outputs have panels of their own."""
     time, mean, std = (np.asarray(array) for array in (estimate.time, estimate.mean, estimate.std))
-    outputs = {output.name: output for output in estimator.outputs if output.name in record.outputs}
+    outputs = {output.name: output for output in estimator.outputs}
+    readings = dict(zip(outputs, estimator.measure(estimate).T, strict=True))
+    direct = [
+        state.name
+        for state, values in zip(estimator.states, mean.T, strict=True)
+        if state.name in readings and np.array_equal(readings[state.name], values, equal_nan=True)
+    ]
 
     def column(heading: str, rows: slice = slice(None)) -> Column:
         within = (record.time >= time[rows][0]) & (record.time <= time[rows][-1])
-        samples = {name: Curve(record.time[within], record.outputs[name][within]) for name in outputs}
-        traces = [
-            Trace(
-                with_unit(state.name, state.unit),
-                Curve(time[rows], mean[rows, index]),
-                std[rows, index],
-                samples=samples.pop(state.name, None),
-                angle=state.name in outputs and outputs[state.name].angle,
+
+        def trace(part: Any, role: str, values: np.ndarray, spread: np.ndarray | None = None) -> Trace:
+            samples = record.outputs.get(part.name) if role == "measured" else None
+            return Trace(
+                f"{with_unit(part.name, part.unit)}, {role}",
+                Curve(time[rows], values[rows]),
+                spread,
+                samples=None if samples is None else Curve(record.time[within], samples[within]),
+                angle=samples is not None and outputs[part.name].angle,
             )
+
+        traces = [trace(output, "measured", readings[name]) for name, output in outputs.items() if name not in direct]
+        traces += [
+            trace(state, "measured" if state.name in direct else "state", mean[:, index], std[rows, index])
             for index, state in enumerate(estimator.states)
         ]
-        traces += [Trace(f"{with_unit(name, outputs[name].unit)}, measured", samples=samples[name]) for name in samples]
         return Column(heading, time[rows], traces)
 
     rows = _close_up(mean)
-    return _figure([column("Whole record"), column("Close-up", rows)] if rows else [column("")], "estimate")
+    return _figure([column(_WHOLE), column("Close-up", rows)] if rows else [column("")], "estimate")
 
 
 def _close_up(signals: np.ndarray) -> slice | None:
@@ -87,7 +98,7 @@ def _figure(columns: list[Column], estimate: str) -> Sheet:
     if len(columns) == 1 and count > _MOST_ROWS_OF_PANELS:
         count = -(-count // 2)
         columns = [columns[0]._replace(traces=columns[0].traces[start : start + count]) for start in (0, count)]
-    top, height, share = 0.55 if columns[0].heading else 0.3, 1.55 if count < 7 else 1.15, 1 / len(columns)
+    top, height, share = 0.55 if columns[0].heading else 0.3, float(np.clip(6.2 / count, 1.15, 2.1)), 1 / len(columns)
     with styled():
         sheet = Sheet(top + count * height + 0.36)
         sheet.used = top
@@ -114,8 +125,11 @@ def _keys(traces: Sequence[Trace], estimate: str) -> list[Artist]:
     ]
     if any(trace.std is not None and np.isfinite(trace.std).any() for trace in traces):
         keys.append(Patch(color=PALE_BLUE, label="± 2σ"))
-    if any(trace.smoothed for trace in traces):
-        keys.append(Line2D([], [], color=ORANGE, label="smoother, with the final values"))
+    if lengths := [len(trace.smoothed.time) for trace in traces if trace.smoothed]:
+        key = Line2D([], [], color=ORANGE, fillstyle="none", label="smoother, with the final values")
+        key.set_marker("o" if min(lengths) < FEW_POINTS else "")
+        key.set_linestyle("--" if max(lengths) >= FEW_POINTS else "")
+        keys.append(key)
     if any(trace.outliers is not None and trace.outliers.any() for trace in traces):
         keys.append(Line2D([], [], color=RED, marker="x", linestyle="", label="outliers (▲▼ off the scale)"))
     return keys

@@ -20,6 +20,7 @@ if TYPE_CHECKING:
     from kbinn_tf.result import Result
 
 _LARGEST_MATRIX = 10
+_PAIRS = 8
 _LISTED = 15
 
 
@@ -50,7 +51,8 @@ def page(
 
 
 def notebook_page(result: "Result") -> str:
-    return _template("notebook.html").render(_summary(result, None))
+    # A file's name can hold bytes that are no characters, which a notebook could not store.
+    return _template("notebook.html").render(_summary(result, None)).encode(errors="replace").decode()
 
 
 def _summary(result: "Result", truth: Mapping[str, float] | None) -> dict[str, Any]:
@@ -75,7 +77,7 @@ def _from_fit(fit: "Fit") -> dict[str, Any]:
 
 def _strongest_pairs(correlation: Mapping[str, Mapping[str, float]]) -> list[tuple[str, str, float]]:
     pairs = [(a, b, correlation[a].get(b, math.nan)) for a, b in itertools.combinations(correlation, 2)]
-    return sorted((pair for pair in pairs if math.isfinite(pair[2])), key=lambda pair: -abs(pair[2]))[:_LISTED]
+    return sorted((pair for pair in pairs if math.isfinite(pair[2])), key=lambda pair: -abs(pair[2]))[:_PAIRS]
 
 
 def _in_order(outlier: Any) -> tuple[int, float]:

@@ -78,8 +78,11 @@ class Sheet(Figure):
         for share in shares:
             frame = left + _LEFT, whole - self.used + below, share * _WIDTH - _LEFT - _RIGHT, height - _ABOVE - below
             panel = self.add_axes((frame[0] / _WIDTH, frame[1] / whole, frame[2] / _WIDTH, frame[3] / whole))
-            for axis, ticks in ((panel.xaxis, min(max(int(frame[2]) + 1, 3), 8)), (panel.yaxis, 4)):
-                axis.set_major_locator(MaxNLocator(ticks, steps=[1, 2, 5, 10]))
+            for axis, ticks in (
+                (panel.xaxis, min(max(int(frame[2]) + 1, 3), 8)),
+                (panel.yaxis, 5 if frame[3] > 1.1 else 4),
+            ):
+                axis.set_major_locator(Ticks(ticks))
                 axis.set_major_formatter(_Plain())
             panel.xaxis.set_label_coords(0.5, -0.22 / frame[3])
             panel.yaxis.set_label_coords(-0.55 / frame[2], 0.5)
@@ -92,7 +95,7 @@ class Sheet(Figure):
     def heading(self, text: str, left: float, share: float) -> None:
         """A line above the next row, over the panel that starts at `left` of the width."""
         place = left + _LEFT / _WIDTH, 1 - (self.used - 0.04) / self.get_figheight()
-        self.text(*place, shortened(text, 0.9 * (share * _WIDTH - _LEFT)), size=9.5, weight="bold")
+        self.text(*place, shortened(text, 0.8 * (share * _WIDTH - _LEFT)), size=9.5, weight="bold")
 
     def png(self) -> bytes:
         canvas, content = FigureCanvasAgg(self), io.BytesIO()
@@ -126,6 +129,17 @@ def shortened(text: str, inches: float) -> str:
     """Cut in the middle, since the ends of a path or a name say the most."""
     room = int(inches * _CHARACTERS_PER_INCH)
     return one_line(text if len(text) <= room else f"{text[: room // 3]}…{text[room // 3 - room + 1 :]}")
+
+
+class Ticks(MaxNLocator):
+    """Round values, and only those in view: making ticks is most of the time that a panel takes."""
+
+    def __init__(self, most: int, integer: bool = False) -> None:
+        super().__init__(most, steps=[1, 2, 5, 10], integer=integer)
+
+    def tick_values(self, vmin: float, vmax: float) -> Any:
+        values, slack = np.asarray(super().tick_values(vmin, vmax)), 1e-9 * abs(vmax - vmin)
+        return values[(values >= min(vmin, vmax) - slack) & (values <= max(vmin, vmax) + slack)]
 
 
 class _Plain(Formatter):

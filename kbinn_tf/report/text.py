@@ -45,10 +45,12 @@ def to_precision(value: float, std_error: float) -> str:
     if not (math.isfinite(value) and 0 < std_error < math.inf):
         return number(value)
     last, first = _exponent(std_error, 2) - 1, _exponent(value or std_error, _MOST_DIGITS)
-    last = max(min(last, first - 1) if std_error > 10 * abs(value) else last, first + 1 - _MOST_DIGITS)
-    if max(first, last) >= -4 and first < 7:
+    if abs(value) > 1e-6 * std_error:
+        last = min(last, first)  # A value that is merely uncertain must not read as zero.
+    last = max(last, first + 1 - _MOST_DIGITS)
+    if -4 <= max(first, last) < 7:
         return f"{round(value, -last) + 0.0:.{max(-last, 0)}f}"
-    return f"{value:.{max(first - last, 0)}e}"
+    return f"{value:.{first - last}e}" if value and first >= last else "0"
 
 
 def parameter_rows(

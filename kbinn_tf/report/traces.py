@@ -6,11 +6,12 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
-from kbinn_tf.report.sheet import BLUE, GREY, ORANGE, PALE_BLUE, RED, label
+from kbinn_tf.report.sheet import BLUE, GREY, ORANGE, PALE_BLUE, RED
 from kbinn_tf.report.thinning import envelope, extremes, scattered, swings
 
 # With more swings than this in a panel, a line is a blur, and its envelope is drawn instead.
 MOST_SWINGS = 120
+FEW_POINTS = 60
 _MOST_DOTS = 6000
 _MOST_MARKS = 500
 _TURN = 2 * np.pi
@@ -36,11 +37,11 @@ class Trace:
 def draw_trace(panel: Axes, trace: Trace, origin: float) -> None:
     """Times are drawn from `origin`."""
     trace, wrapped = _on_branch_of_samples(trace) if trace.angle else (trace, False)
-    label(panel, trace.title)
     shown = [curve.values for curve in (trace.mean, trace.smoothed) if curve]
     if trace.samples and trace.hold:
         style = "steps-post" if trace.hold == "zero" else "default"
-        _line(panel, trace.samples, origin, False, color=GREY, drawstyle=style)
+        time, values = (array[extremes(*trace.samples)] for array in trace.samples)
+        panel.plot(time - origin, values, color=GREY, drawstyle=style)
         shown.append(trace.samples.values)
     elif trace.samples:
         ordinary = np.where(False if trace.outliers is None else trace.outliers, np.nan, trace.samples.values)
@@ -54,7 +55,7 @@ def draw_trace(panel: Axes, trace: Trace, origin: float) -> None:
             shown += [trace.mean.values - usual, trace.mean.values + usual]
         _line(panel, trace.mean, origin, wrapped, color=BLUE, linewidth=1.4, zorder=3)
     if trace.smoothed:
-        _line(panel, trace.smoothed, origin, wrapped, color=ORANGE, linewidth=0.9, zorder=4, dots=True)
+        _line(panel, trace.smoothed, origin, wrapped, color=ORANGE, linewidth=1.0, zorder=4, smoothed=True)
     frame(panel, shown)
     if trace.samples and trace.outliers is not None:
         draw_outliers(panel, trace.samples.time[trace.outliers] - origin, trace.samples.values[trace.outliers])
@@ -101,36 +102,45 @@ def time_label(origin: float) -> str:
     return f"time since {origin:.15g}" if origin else "time"
 
 
-def _line(panel: Axes, curve: Curve, origin: float, wrapped: bool, dots: bool = False, **style: Any) -> None:
+def _line(panel: Axes, curve: Curve, origin: float, wrapped: bool, smoothed: bool = False, **style: Any) -> None:
     time, values = curve.time - origin, curve.values
-    if dots and len(time) < 100:
+    if smoothed and len(time) < FEW_POINTS:
         # Straight lines between so few points would be mistaken for the model's path.
-        panel.plot(time, values, "+", markersize=4, markeredgewidth=0.8, **style)
-    elif (count := swings(values)) > MOST_SWINGS:
-        # Each column must hold whole swings, or the envelope would ripple.
-        time, low, high = envelope(time, values, values, min(count // 6, 150))
+        panel.plot(time, values, "o", markersize=5, markeredgewidth=0.8, fillstyle="none", **style)
+    elif columns := _envelope_columns(values):
+        time, low, high = envelope(time, values, values, columns)
         panel.plot(time, low, time, high, **style)
     else:
         rows = extremes(time, values)
-        panel.plot(*_broken(values[rows], wrapped, time[rows], values[rows]), **style)
+        panel.plot(*_broken(time[rows], values[rows], wrapped=wrapped), "--" if smoothed else "-", **style)
 
 
 def _band(panel: Axes, mean: Curve, std: np.ndarray, origin: float, wrapped: bool) -> None:
     parts = mean.time - origin, mean.values - 2 * std, mean.values + 2 * std
-    if (count := swings(mean.values)) > MOST_SWINGS:
-        edges: Any = envelope(*parts, min(count // 6, 150))
+    if columns := _envelope_columns(mean.values):
+        edges: Any = envelope(*parts, columns)
     elif wrapped:
         rows = extremes(*mean)
-        edges = _broken(mean.values[rows], wrapped, *(part[rows] for part in parts))
+        edges = _broken(*(part[rows] for part in parts), wrapped=True)
     else:
-        edges = envelope(*parts)
+        edges = _broken(*envelope(*parts))
     panel.fill_between(*edges, color=PALE_BLUE, alpha=0.7, linewidth=0, zorder=2.5)
 
 
-def _broken(values: np.ndarray, wrapped: bool, *arrays: np.ndarray) -> list[np.ndarray]:
-    """The arrays with a gap wherever an angle leaves the panel at one edge and comes back at the other."""
-    jumps = np.flatnonzero(wrapped & (abs(np.diff(values)) > np.pi)) + 1
-    return [np.insert(array, jumps, np.nan) for array in arrays]
+def _envelope_columns(values: np.ndarray) -> int:
+    """Zero if a line will do. Each column must hold several whole swings, or the envelope would ripple."""
+    count = swings(values)
+    return 0 if count <= MOST_SWINGS else 25 if count < 300 else 60 if count < 900 else 150
+
+
+def _broken(time: np.ndarray, *values: np.ndarray, wrapped: bool = False) -> list[np.ndarray]:
+    """With a gap at each long pause, and wherever an angle leaves at one edge and comes back at the other."""
+    steps = np.diff(time)
+    long = np.pad(steps > max(steps.sum() / 50, 10 * np.median(steps) if len(steps) else 0.0), 1)
+    # Several long steps in a row are slower sampling, and breaking those would leave nothing to see.
+    pauses = long[1:-1] & ~long[:-2] & ~long[2:]
+    gaps = np.flatnonzero(pauses | (wrapped & (abs(np.diff(np.mean(values, axis=0))) > np.pi))) + 1
+    return [np.insert(array, gaps, np.nan) for array in (time, *values)]
 
 
 def _on_branch_of_samples(trace: Trace) -> tuple[Trace, bool]:
