@@ -15,7 +15,7 @@ from kbinn_tf.model.linearisation import graph_function
 from kbinn_tf.serving.health import Health, health_of
 
 _SHORT_ROWS = 2
-_LONG_ROWS = 512
+_LONG_SAMPLES = 4096  # rows × lanes
 _LANES = 16
 
 
@@ -35,7 +35,7 @@ class CompiledFilter:
         """
         streams, length, columns = table.shape
         lanes = 1 if streams == 1 or self._states >= LARGE else _LANES
-        rows = _SHORT_ROWS if length <= _SHORT_ROWS else _LONG_ROWS
+        rows = _SHORT_ROWS if length <= _SHORT_ROWS else _LONG_SAMPLES // lanes
         if (rows, columns, lanes) not in self._loops:
             self._loops[rows, columns, lanes] = self._build(rows, columns, lanes)
         loop = self._loops[rows, columns, lanes]

@@ -1,6 +1,9 @@
 """An export in Python, with NumPy in and out."""
 
+import numbers
 import os
+import shutil
+import tempfile
 from pathlib import Path
 from typing import Any
 
@@ -17,7 +20,7 @@ from kbinn_tf.serving.belief import Belief
 from kbinn_tf.serving.compiled import CompiledFilter
 from kbinn_tf.serving.health import Health, is_ok
 from kbinn_tf.serving.metadata import Metadata, damaged, read_metadata
-from kbinn_tf.serving.samples import Samples, columns, prior_of, samples_of, table_of
+from kbinn_tf.serving.samples import Gaussian, Samples, columns, prior_of, samples_of, table_of
 from kbinn_tf.serving.versions import newest
 
 Prior = tuple[ArrayLike, ArrayLike]
@@ -32,16 +35,24 @@ def load(directory: str | os.PathLike[str]) -> "Estimator":
     version = newest(Path(directory))
     about = read_metadata(version)
     try:
-        module = tf.saved_model.load(str(version))
+        module = _restore(version)
     except Exception as error:
         raise InputError(
-            f"TensorFlow {tf.__version__} cannot load {version}: {str(error).strip().splitlines()[0]} "
+            f"TensorFlow {tf.__version__} cannot load {version}: {str(error).strip().splitlines()[0]}. "
             "Install the version that assets.extra/kbinn.json names, or export again."
         ) from error
     n, columns = len(about.states), 2 + 2 * len(about.inputs) + len(about.outputs)
     if [tensor.shape[0] for tensor in module.step.inputs[:3]] != [n, n, columns]:
         raise damaged(version, "its kbinn.json describes another model")
     return Estimator(version, about, module)
+
+
+def _restore(version: Path) -> Any:
+    if not set(version.as_posix()) & set("[]*?\\"):
+        return tf.saved_model.load(str(version))
+    # TensorFlow takes the path for a pattern, and would not find its own variables.
+    with tempfile.TemporaryDirectory() as folder:
+        return tf.saved_model.load(str(shutil.copytree(version, Path(folder, "export"))))
 
 
 class Estimator:
@@ -66,19 +77,20 @@ class Estimator:
         self, data: Record | ArrayLike, outputs: Any = None, inputs: Any = None, *, prior: Prior | None = None
     ) -> Belief:
         """The belief at each time, given the samples up to it."""
-        return self._run(samples_of(self._about, data, outputs, inputs), prior)[0]
+        samples = samples_of(self._about, data, outputs, inputs)
+        return self._run(samples, prior_of(self._about, prior, len(samples.time)))[0]
 
     def smooth(
         self, data: Record | ArrayLike, outputs: Any = None, inputs: Any = None, *, prior: Prior | None = None
     ) -> Belief:
         """The belief at each time, given all the samples."""
-        return self._run(samples_of(self._about, data, outputs, inputs), prior, smoothed=True)[0]
+        samples = samples_of(self._about, data, outputs, inputs)
+        return self._run(samples, prior_of(self._about, prior, len(samples.time)), smoothed=True)[0]
 
     def forecast(self, past: Record | Belief, future: Record | ArrayLike, inputs: Any = None) -> Belief:
         """The belief at later times, from the end of a Record or of an earlier answer. `future` lends no outputs."""
         past = self.filter(past) if isinstance(past, Record) else past
-        if not isinstance(past, Belief) or past.mean.shape[-1] != len(self.states):
-            raise InputError("forecast starts from a Record, or from what this estimator's filter or stream returned.")
+        self._check(past, "forecast starts from a Record, or from")
         samples = samples_of(self._about, future, None, inputs, measured=False)
         streams = len(past.time) if np.ndim(past.time) == 2 else 1
         if len(samples.time) != streams:
@@ -96,10 +108,11 @@ class Estimator:
         samples, n = samples_of(self._about, data, None, inputs, measured=False), len(self.states)
         each = samples.time.shape[:1] if samples.batched and np.ndim(initial) == 2 else ()
         mean = self._about.initial if initial is None else columns(initial, names(self.states), "state", each)
-        return self._run(samples, (mean, np.zeros((n, n))))[0]
+        return self._run(samples, prior_of(self._about, (mean, np.zeros((n, n))), len(samples.time)))[0]
 
     def measure(self, belief: Belief) -> np.ndarray:
         """What the sensors would read at the belief's mean, without noise: [samples, outputs]."""
+        self._check(belief, "measure takes")
         points = np.size(belief.time)
         x, u = belief.mean.reshape(points, -1), belief._inputs.reshape(points, len(self.inputs))
         values = self._module.outputs(tf.constant(x.T), tf.constant(u.T), tf.constant(np.ravel(belief.time)))
@@ -109,9 +122,16 @@ class Estimator:
         """A filter that takes one sample at a time."""
         return Stream(self, prior)
 
-    def _run(self, samples: Samples, prior: Any, smoothed: bool = False, sound: Any = True) -> tuple[Belief, Health]:
+    def _check(self, belief: Any, usage: str) -> None:
+        sizes = len(self.states), len(self.inputs)
+        if not isinstance(belief, Belief) or (belief.mean.shape[-1], belief._inputs.shape[-1]) != sizes:
+            raise InputError(f"{usage} a belief that this estimator or one of its streams returned.")
+
+    def _run(
+        self, samples: Samples, prior: Gaussian, smoothed: bool = False, sound: Any = True
+    ) -> tuple[Belief, Health]:
         table, bad = table_of(samples, self._about.longest_gap)
-        health, fields = self._filter.run(table, *prior_of(self._about, prior, len(table)), detailed=smoothed)
+        health, fields = self._filter.run(table, *prior, detailed=smoothed)
         broken = np.logical_or.accumulate(bad | (health.broken > 0), axis=1)
         total = Health(*(part.sum(axis=1) for part in health._replace(broken=broken)))
         mean, covariance = fields[:2]
@@ -140,8 +160,10 @@ class Stream:
         A sample that is refused leaves the stream as it was.
         """
         estimator = self._estimator
+        if not isinstance(time, numbers.Real):
+            raise InputError(f"update takes one sample, but its time is {time!r}. Give a number; filter takes many.")
         samples = Samples(
-            columns(time, ["time"], "time", ())[None],
+            np.array([[time]], float),
             columns(outputs, names(estimator.outputs), "output", ())[None, None],
             columns(inputs, names(estimator.inputs), "input", ())[None, None],
             name="The update",

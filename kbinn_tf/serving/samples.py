@@ -11,6 +11,10 @@ from kbinn_tf.errors import InputError, suggest
 from kbinn_tf.model.system import names
 from kbinn_tf.serving.metadata import Metadata
 
+# A covariance that was printed with a few digits is still accepted.
+_ROUNDING = 1e-3
+Gaussian = tuple[np.ndarray, np.ndarray]
+
 
 class Samples(NamedTuple):
     time: np.ndarray  # [streams, rows]
@@ -71,7 +75,7 @@ def columns(given: Any, labels: Sequence[str], role: str, shape: tuple[int, ...]
     return values.reshape(wanted)
 
 
-def prior_of(about: Metadata, prior: Any, streams: int) -> tuple[np.ndarray, np.ndarray]:
+def prior_of(about: Metadata, prior: Any, streams: int) -> Gaussian:
     """The mean [streams, states] and covariance [streams, states, states]; by default the broad belief."""
     n = len(about.states)
     usage = f"prior must be (mean, covariance), of the shapes ({n},) and ({n}, {n}), or one of each for every stream."
@@ -82,7 +86,22 @@ def prior_of(about: Metadata, prior: Any, streams: int) -> tuple[np.ndarray, np.
     mean, covariance = _numbers(prior[0], "The prior's mean"), _numbers(prior[1], "The prior's covariance")
     if mean.shape not in ((n,), (streams, n)) or covariance.shape not in ((n, n), (streams, n, n)):
         raise InputError(f"{usage} It has {mean.shape} and {covariance.shape}.")
+    if not (np.isfinite(mean).all() and _is_covariance(covariance)):
+        raise InputError(
+            "The starting state is not finite, or its matrix is not a covariance. Give finite numbers, and a matrix "
+            "that is symmetric and positive semi-definite."
+        )
     return np.broadcast_to(mean, (streams, n)), np.broadcast_to(covariance, (streams, n, n))
+
+
+def _is_covariance(matrix: np.ndarray) -> bool:
+    variance = np.einsum("...ii->...i", matrix)
+    if not np.isfinite(matrix).all() or (variance < 0).any():
+        return False
+    std = np.sqrt(np.where(variance > 0, variance, 1.0))
+    correlation = matrix / std[..., None] / std[..., None, :]
+    asymmetry = abs(correlation - np.swapaxes(correlation, -1, -2)).max()
+    return bool(max(asymmetry, -np.linalg.eigvalsh(correlation).min()) < _ROUNDING)
 
 
 def table_of(samples: Samples, longest_gap: float) -> tuple[np.ndarray, np.ndarray]:
@@ -95,6 +114,7 @@ def table_of(samples: Samples, longest_gap: float) -> tuple[np.ndarray, np.ndarr
     with np.errstate(invalid="ignore", over="ignore"):
         gap = time - time[:, before]
     bad = ~((gap >= 0) & (gap <= longest_gap) & np.isfinite(inputs).all(axis=2))
+    bad |= np.isinf(samples.outputs).any(axis=2)
     table = np.concatenate([time[:, before, None], time[:, :, None], inputs[:, before], inputs, samples.outputs], 2)
     if bad.any():
         if not samples.batched:
@@ -106,7 +126,8 @@ def table_of(samples: Samples, longest_gap: float) -> tuple[np.ndarray, np.ndarr
 
 def _complaint(samples: Samples, row: int, longest_gap: float) -> str:
     time, before = float(samples.time[0, row]), float(samples.time[0, max(row - 1, 0)])
-    where = f"{samples.name}, sample {max(row - samples.lead, 0) + 1}"
+    several = samples.time.shape[1] - samples.lead > 1
+    where = f"{samples.name}, sample {max(row - samples.lead, 0) + 1}" if several else samples.name
     if not np.isfinite(time):
         return f"{where}: the time is {time}. Give it a time, or leave the sample out."
     if time < before:
@@ -116,6 +137,8 @@ def _complaint(samples: Samples, row: int, longest_gap: float) -> str:
             f"{where}: the step from {before:.10g} to {time:.10g} is longer than this model's limit of "
             f"{longest_gap:g}. Check the unit of time, start afresh after the gap, or put times in between."
         )
+    if np.isinf(samples.outputs[0, row]).any():
+        return f"{where}: an output is infinite. Use NaN for a missing sample."
     return f"{where}: an input is not finite. An input needs a value at every time."
 
 

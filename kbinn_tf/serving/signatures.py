@@ -18,7 +18,7 @@ Tensors = dict[str, tf.Tensor]
 def saved_module(fit: Fit, tuning: Tuning) -> tuple[tf.Module, dict[str, Any]]:
     """The object to save, and its signatures."""
     model, module = fit.problem.model, tf.Module()
-    module.step, module.outputs = stream_step(fit, tuning.floor), stream_outputs(fit)
+    module.step, module.outputs = stream_step(fit, tuning), stream_outputs(fit)
     n = model.states
     samples = {"t": floats(None, None), "y": floats(None, None, model.outputs)}
     samples |= {"u": floats(None, None, model.inputs)} if model.inputs else {}

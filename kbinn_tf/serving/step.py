@@ -8,20 +8,24 @@ import tensorflow as tf
 
 from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.filtering.step import Interval, Prediction, Setting, Step, predict, update
-from kbinn_tf.model.algebra import apply, floats, identity, product
+from kbinn_tf.model.algebra import apply, floats, identity, product, wrap
 from kbinn_tf.model.linearisation import Linearisation, Model, graph_function
+from kbinn_tf.serving.tuning import Tuning
 
 _MOST_RELINEARISATIONS = 20
 # A sensor is linearised again while the error of doing so exceeds this many standard deviations of its noise.
 _LINEARISATION_ERROR = 0.5
+_UNEXPLAINED = 5.0
+# A filter is still searching while an output keeps this share of the variance that the broad belief gives it.
+_SEARCHING = 0.01
 
 
-def stream_step(fit: Fit, floor: np.ndarray) -> Any:
+def stream_step(fit: Fit, tuning: Tuning) -> Any:
     """(mean, covariance, row) → the fields of a Track. Its arguments and results are part of the export's format.
 
     A row is [previous time, time, previous inputs, inputs, outputs] by streams.
     """
-    model, start, integration = fit.problem.model, fit.views[0].start, fit.integration
+    model, start, integration, floor = fit.problem.model, fit.views[0].start, fit.integration, tuning.floor
     floored = _with_floor(model, fit.problem.free.columns, floor) if floor.any() else model
     process = np.r_[start.process_variance, np.ones(floor.shape[1] * floor.any())]
 
@@ -37,6 +41,9 @@ def stream_step(fit: Fit, floor: np.ndarray) -> Any:
             robust=tf.constant(float(fit.robust), tf.float64),
         )
         prior = predict(floored, integration.stiff, mean, covariance, span, setting)
+        if fit.robust:
+            # Before it has locked on, a filter would take the truth for an outlier.
+            setting = setting._replace(robust=_has_locked_on(model, prior, span, setting, tuning.std))
         result = (update if model.read_states else _iterated_update)(model, prior, span, setting)
         return [*result[:4], *prior[:3]]
 
@@ -70,6 +77,14 @@ def _with_floor(model: Model, columns: np.ndarray, floor: np.ndarray) -> Model:
     return _Altered(model, dynamics=dynamics)  # type: ignore[return-value]
 
 
+def _has_locked_on(model: Model, prior: Prediction, span: Interval, setting: Setting, broad: np.ndarray) -> tf.Tensor:
+    """1 or 0 for each stream."""
+    slope = model.measurement(prior.mean, span.end_inputs, setting.parameters, span.end).state
+    variance = tf.reduce_sum(product(slope, prior.covariance) * slope, 1)
+    wide = variance > _SEARCHING * tf.reduce_sum(tf.square(slope * broad[:, None]), 1)
+    return tf.cast(~tf.reduce_any(wide & tf.math.is_finite(span.outputs), 0), tf.float64)
+
+
 def _iterated_update(model: Model, prior: Prediction, span: Interval, setting: Setting) -> Step:
     """Gauss-Newton on the update. From a broad belief, one linearisation gives a wrong state with a small spread."""
 
@@ -82,13 +97,20 @@ def _iterated_update(model: Model, prior: Prediction, span: Interval, setting: S
         tangent = g._replace(value=g.value + apply(g.state, prior.mean - around))
         step = update(_Altered(model, measurement=lambda *_: tangent), prior, span, setting)  # type: ignore[arg-type]
         reached = model.output(step.mean, span.end_inputs, setting.parameters, span.end)
-        error = reached - g.value - apply(g.state, step.mean - around)
+        moved, residual = apply(g.state, step.mean - around), span.outputs - reached
+        residual = tf.where(np.array(model.angles)[:, None], wrap(residual), residual)
         noise = setting.noise_variance if g.noise is None else apply(tf.square(g.noise), setting.noise_variance)
-        off = (tf.square(error) > _LINEARISATION_ERROR**2 * noise) & tf.math.is_finite(span.outputs)
+
+        def exceeds(values: tf.Tensor, deviations: float) -> tf.Tensor:
+            return tf.reduce_any((tf.square(values) > deviations**2 * noise) & tf.math.is_finite(span.outputs), 0)
+
+        # Near a maximum of the misfit, as opposite the truth on a circle, the steps are short but not done.
+        creeping = exceeds(residual, _UNEXPLAINED) & exceeds(moved, _LINEARISATION_ERROR)
+        off = exceeds(reached - g.value - moved, _LINEARISATION_ERROR) | creeping
         kept = [
             tf.ensure_shape(tf.where(unsettled, new, old), old.shape) for new, old in zip(step[:4], last, strict=True)
         ]
-        return count + 1, tf.ensure_shape(unsettled & tf.reduce_any(off, 0), [None]), kept
+        return count + 1, tf.ensure_shape(unsettled & off, [None]), kept
 
     first = (0, tf.ones_like(span.end, tf.bool), [prior.mean, prior.covariance, span.outputs, span.outputs])
     mean, covariance, innovation, variance = tf.while_loop(

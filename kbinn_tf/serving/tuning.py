@@ -51,7 +51,7 @@ def _floor(fit: Fit, size: np.ndarray) -> np.ndarray:
 
     On its own record the fit absorbs that error, and may find no process noise at all. On new data the error is a
     steady force δ, which moves the estimate by δ·T, where T is how long the filter remembers. White noise of density
-    2δ²T moves it as far. T is measured for each direction of the error, by filtering with nudged parameters.
+    δ²T moves it about as far. T is measured for each direction of the error, by filtering with nudged parameters.
     """
     problem, view = fit.problem, fit.views[0]
     model, series, start, columns = problem.model, view.series, view.start, problem.free.columns
@@ -74,7 +74,7 @@ def _floor(fit: Fit, size: np.ndarray) -> np.ndarray:
 
     usual = filtered(np.zeros(len(columns)))
     moved = np.array([np.mean(np.sum((filtered(error) - usual) ** 2, axis=1)) for error in errors.T])
-    return errors * np.sqrt(2 * np.fmin(np.sqrt(moved / strength), series.duration / 2))
+    return errors * np.sqrt(np.fmin(np.sqrt(moved / strength), series.duration / 2))
 
 
 def _parameter_errors(fit: Fit) -> np.ndarray:
