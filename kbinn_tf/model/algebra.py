@@ -10,6 +10,8 @@ import tensorflow as tf
 
 # From this size on, a real matrix product beats broadcasting and summing.
 LARGE = 12
+# Above this size, TensorFlow without XLA adds outer products faster than it broadcasts over four axes.
+_SMALL = 4
 
 
 def floats(*shape: int | None) -> tf.TensorSpec:
@@ -19,6 +21,9 @@ def floats(*shape: int | None) -> tf.TensorSpec:
 def product(left: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
     if left.shape[1] >= LARGE:
         return tf.transpose(tf.transpose(left, [2, 0, 1]) @ tf.transpose(right, [2, 0, 1]), [1, 2, 0])
+    if (size := left.shape[1]) > _SMALL:
+        columns, rows = tf.split(left, size, 1), tf.split(right, size, 0)
+        return tf.add_n([column * row for column, row in zip(columns, rows, strict=True)])
     return tf.reduce_sum(tf.expand_dims(left, 2) * right, 1)
 
 
