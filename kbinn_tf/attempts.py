@@ -26,7 +26,7 @@ _PROBES = 50
 # Beyond these a fit may sit at a false maximum without any test noticing.
 _SUSPECT_FORCE = 0.15
 _SUSPECT_ERROR = 0.03
-_FEW_SAMPLES = 500
+_FAINT_SIGNAL = 3000.0
 _CONFIRMATIONS = 2
 
 
@@ -69,9 +69,9 @@ class Search:
             self.fits[self.fits.index(best)] = dataclasses.replace(best, trained=trained)
 
     def _confirmed(self) -> bool:
-        """Whether enough restarts came back to the best maximum. Short records are cheap, and get them all."""
+        """Whether enough restarts came back to the best maximum. A faint signal has many maxima, and gets them all."""
         best = self.best
-        if best.failed or self.problem.samples < _FEW_SAMPLES:
+        if best.failed or best.signal_energy < _FAINT_SIGNAL:
             return False
         return sum(not fit.failed and not differing(best, fit).any() for fit in self.fits) > _CONFIRMATIONS
 
@@ -127,4 +127,4 @@ def looks_poor(fit: Fit) -> bool:
         return True
     size = np.maximum(abs(fit.parameters), fit.problem.free.bounds.scale)
     rough = (uncertainty.std_error > _SUSPECT_ERROR * size)[~uncertainty.flat].any()
-    return bool(fit.checks.force_share.max() > _SUSPECT_FORCE or (rough and fit.problem.samples < _FEW_SAMPLES))
+    return bool(fit.checks.force_share.max() > _SUSPECT_FORCE or (rough and fit.signal_energy < _FAINT_SIGNAL))

@@ -92,7 +92,7 @@ def _whiteness(sizes: np.ndarray) -> tuple[float, float]:
     p_values, shares, group = [], [], 1
     while (count := len(sizes) // group) >= (8 if group == 1 else 60):
         sums = sizes[: count * group].reshape(count, group).sum(axis=1)
-        lags = np.arange(1, min(_LAGS, count // 4) + 1)
+        lags = np.arange(1, min(_LAGS, max(count // 15, 1)) + 1)
         correlation = np.array([sums[lag:] @ sums[:-lag] for lag in lags]) / (sums @ sums)
         p_values.append(special.chdtrc(len(lags), count * (count + 2) * np.sum(correlation**2 / (count - lags))))
         shares.append(np.max(correlation**2) / group)
@@ -116,7 +116,7 @@ def _regression(sizes: np.ndarray, features: np.ndarray) -> tuple[float, float]:
 
 
 def likeliest_term(problem: Problem, views: list[RecordView], state: int) -> str | None:
-    """The simple term that best explains the force missing from one state's equation, if any explains half."""
+    """The simple term or two that best explain the force missing from one state's equation, if any explains half."""
     system, columns, forces = problem.system, problem.free.columns, [view.force for view in views]
     slopes = [
         linearise_at(problem.model.dynamics, f.states, f.inputs, view.start.parameters, f.time).parameter[:, state]
@@ -140,4 +140,5 @@ def likeliest_term(problem: Problem, views: list[RecordView], state: int) -> str
     table -= absorbed @ np.linalg.lstsq(absorbed, table, rcond=1e-8)[0]
     norms = np.linalg.norm(table, axis=0)
     explained = (table[:, 0] @ table[:, 1:] / np.maximum(norms[0] * norms[1:], 1e-300)) ** 2 * (norms[1:] > 1e-6)
-    return list(terms)[int(np.argmax(explained))] if explained.max() > 0.5 else None
+    best = [list(terms)[index] for index in np.argsort(-explained)[:2] if explained[index] > 0.9 * explained.max()]
+    return " or ".join(best) if explained.max() > 0.5 else None

@@ -80,6 +80,14 @@ class Fit:
         rows = view.series.spread(_MODE_PROBES)
         return local_modes(self.problem, view.mean[rows], rows, view.start.parameters)
 
+    @functools.cached_property
+    def signal_energy(self) -> float:
+        """The sum of squares of the fitted outputs' motion, in standard deviations of the innovations."""
+        motions = [
+            (view.fitted_outputs - view.fitted_outputs.mean(axis=0)) / view.innovation_std for view in self.views
+        ]
+        return float(sum(np.sum(m[np.isfinite(v.innovations)] ** 2) for m, v in zip(motions, self.views, strict=True)))
+
     def trajectory(self, time: tf.Tensor, record: int = 0) -> tuple[tf.Tensor, tf.Tensor]:
         """ξ [points, states] and ψ [points, states, states]. Without networks, the smoother's, interpolated."""
         if self.trained is not None:

@@ -13,6 +13,7 @@ from kbinn_tf.filtering.unknowns import Unknowns
 # With each unknown's own information scaled to 1, a direction with less than this is rounding error.
 _FLAT = 1e-10
 _FEWEST_BLOCKS = 10
+_CAUTION = 0.5
 
 
 class Uncertainty(NamedTuple):
@@ -37,14 +38,14 @@ def uncertainty_of(refined: Refined, patterned: bool, all_fitted: bool) -> Uncer
     """With a pattern in the innovations the information overstates the precision, so the scores' scatter is used."""
     likelihood, optimum = refined
     unknowns, at, problem = likelihood.unknowns, optimum.at, likelihood.problem
-    if not (all_fitted and unknowns.fitted.all()):
-        whole = likelihood.evaluate(at.values, optimum.steps)
-        at = whole if np.isfinite(whole.log_posterior) else at
-    own = unknowns.parameters
-    inverse, flat = _inverse(at, unknowns)
+    if not all_fitted:
+        at = _evaluated(refined, at.values, at)
+    own, cautious = unknowns.parameters, _cautious_values(at, unknowns)
+    wide = at if unknowns.fitted.all() and cautious is at.values else _evaluated(refined, cautious, at)
+    inverse, flat = _inverse(wide, unknowns)
     covariance, ratio = inverse[own, own], np.ones(len(problem.free))
     if patterned and len(at.block_scores) >= _FEWEST_BLOCKS:
-        influence = (at.block_scores - at.block_scores.mean(axis=0)) @ inverse[:, own]
+        influence = (wide.block_scores - wide.block_scores.mean(axis=0)) @ inverse[:, own]
         ratio = np.sqrt(np.maximum(np.sum(influence**2, axis=0) / np.diag(covariance), 1.0))
         ratio[flat[own]] = 1.0
         covariance = covariance * np.outer(ratio, ratio)
@@ -59,6 +60,27 @@ def uncertainty_of(refined: Refined, patterned: bool, all_fitted: bool) -> Uncer
     quantile = float(special.stdtrit(min(freedom, 1e9), 0.975))
     std = np.sqrt(np.diag(covariance))
     return Uncertainty(covariance, std, alone, flat[own], shortfall, at.gradient[own] * alone, ratio, quantile)
+
+
+def _evaluated(refined: Refined, values: np.ndarray, fallback: Evaluation) -> Evaluation:
+    at = refined.likelihood.evaluate(values, refined.optimum.steps)
+    return at if np.isfinite(at.log_posterior) else fallback
+
+
+def _cautious_values(at: Evaluation, unknowns: Unknowns) -> np.ndarray:
+    """The values with the process noise raised by half a standard error of its own.
+
+    A model error too small to detect gives an estimated process noise of zero, yet it biases the parameters.
+    Standard errors taken at zero would claim a precision that only an exact model has.
+    """
+    information = at.information[unknowns.process, unknowns.process]
+    curvature = np.diag(information)
+    rise = np.where(curvature > 0, 1 / np.sqrt(curvature), 0.0)
+    if not rise.any():
+        return at.values
+    values = at.values.copy()
+    values[unknowns.process] += _CAUTION * rise / np.sqrt(rise @ information @ rise)
+    return values
 
 
 def _inverse(at: Evaluation, unknowns: Unknowns) -> tuple[np.ndarray, np.ndarray]:

@@ -10,6 +10,7 @@ from kbinn_tf.analysis.identifiability import identifiability_warnings
 # Another maximum is a rival unless the data favours the best by this much log-likelihood.
 RIVAL_MARGIN = 5.0
 _FEWEST_SAMPLES_PER_PERIOD = 3.5
+_MOSTLY_NOISE, _FAINT_SIGNAL = 0.5, 1000.0
 _LISTED_TIMES = 10
 
 FAILURE = FitWarning(
@@ -54,9 +55,10 @@ def _mismatch(fit: Fit) -> list[FitWarning]:
         state = int(np.argmax(checks.force_share))
         if checks.force_share[state] > LARGE_FORCE:
             term = likeliest_term(fit.problem, fit.views, state)
+            likeness = f", and what is missing looks like {term}" if term else ""
             message += (
-                f"Process noise has to supply {checks.force_share[state]:.0%} of the rate of {system.states[state].name}"
-                f"{f', and what is missing looks like {term}' if term else ''}. "
+                f"Process noise has to supply {checks.force_share[state]:.0%} of the rate of "
+                f"{system.states[state].name}{likeness}. "
                 "Look at the missing force in the report, and add that term to the model."
             )
         else:
@@ -109,6 +111,12 @@ def _sampling(fit: Fit) -> list[FitWarning]:
             "Record more, or fix some of them."
         )
         return [FitWarning("sparse_sampling", message)]
+    if fit.checks.force_share.max() > _MOSTLY_NOISE and fit.signal_energy < _FAINT_SIGNAL:
+        message = (
+            "Most of the motion is put down to process noise, and the samples are too few to tell that from a "
+            "motion faster than the sampling. Sample faster or for longer."
+        )
+        return [FitWarning("sparse_sampling", message)]
     series = problem.series[0]
     spacing = np.median(np.diff(np.unique(series.time[np.isfinite(series.outputs).any(axis=1)])))
     ringing = np.where(abs(fit.modes.imag) > abs(fit.modes.real), abs(fit.modes.imag), 0.0)
@@ -145,7 +153,7 @@ def _outliers(fit: Fit) -> list[FitWarning]:
     found = outliers_of(fit)
     if not found:
         return []
-    times = ", ".join(f"{outlier.time:.8g}" for outlier in found[:_LISTED_TIMES])
+    times = ", ".join(f"{outlier.time:.14g}" for outlier in found[:_LISTED_TIMES])
     more = f" and {len(found) - _LISTED_TIMES} more" if len(found) > _LISTED_TIMES else ""
     dominant = sum(outlier.size**2 for outlier in found) > 3 * fit.problem.samples
     advice = "They were given no weight." if fit.robust else "Remove them, or fit with --robust (robust=True)."

@@ -79,9 +79,10 @@ def difference_steps(
     steps = 1e-7 * np.maximum(abs(values), 0.1 * unknowns.scale)
     if information is not None:
         curvature = np.diag(information)
-        wanted = np.minimum(1 / np.sqrt(np.maximum(curvature, 1e-300)), np.maximum(abs(values), unknowns.scale))
+        largest = np.maximum(abs(values), unknowns.scale) * np.where(unknowns.variances, 1e3, 1.0)
+        wanted = np.minimum(1 / np.sqrt(np.maximum(curvature, 1e-300)), largest)
         steps = np.where(curvature > 0, np.maximum(1e-9 * abs(values), fineness * wanted), steps)
-    steps = np.where(unknowns.variances, max(1e-4, fineness / 10) * values, steps)
+    steps = np.where(unknowns.variances, np.maximum(1e-4 * values, steps), steps)
     return np.where(values + steps < unknowns.upper, steps, -steps)
 
 
@@ -92,7 +93,7 @@ def best_step(
     values, curvature = at.values, np.diag(at.information)
     moving = fitted & (curvature > 0)
     std = 1 / np.sqrt(np.where(moving, curvature, 1.0))
-    size = np.where(unknowns.variances, values, np.maximum(abs(values), np.minimum(3 * std, unknowns.scale)))
+    size = np.maximum(abs(values), np.minimum(np.where(unknowns.variances, 0.01, 3.0) * std, unknowns.scale))
     size[unknowns.initial] = unknowns.scale[unknowns.initial]
     reach = radius * np.where(unknowns.variances, _VARIANCE_REACH, 1.0)
     down, up = (

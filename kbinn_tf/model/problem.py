@@ -99,6 +99,11 @@ def problem_of(system: System, records: Records, title: str = "Record") -> Probl
     for each in series:
         if len(np.unique(each.time[np.isfinite(each.outputs).any(axis=1)])) < 2:
             raise InputError(f"{each.name} has samples at fewer than two times. Bring a longer recording.")
+    samples = np.concatenate([each.outputs for each in series])
+    if all(len(np.unique(column[np.isfinite(column)])) < 2 for column in samples.T):
+        raise InputError(
+            f"{series[0].name}: no output ever changes. Check the columns, or record the system in motion."
+        )
     rows, states = sum(len(each.time) for each in series), len(system.states)
     if rows * states**2 > limits.MAX_COVARIANCE_ENTRIES:
         raise InputError(

@@ -43,11 +43,10 @@ class Networks:
 def triangular_factor(entries: tf.Tensor, states: int) -> tf.Tensor:
     """n(n+1)/2 outputs as a lower triangle by rows. The diagonal is given as logarithms, so ψ is positive."""
     rows, columns = np.tril_indices(states)
-    place = np.full((states, states), len(rows))
-    place[rows, columns] = np.arange(len(rows))
     on_diagonal = (rows == columns).astype(float)
     values = tf.exp(entries * on_diagonal) * on_diagonal + entries * (1 - on_diagonal)
-    return tf.gather(tf.pad(values, [(0, 0), (0, 1)]), place, axis=1)
+    # A product and not a gather, whose second derivative XLA cannot compile.
+    return tf.reshape(values @ np.eye(states**2)[rows * states + columns], [-1, states, states])
 
 
 def with_rate(function: Callable[[tf.Tensor], Any], time: tf.Tensor) -> tuple[Any, Any]:

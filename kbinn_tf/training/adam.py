@@ -21,7 +21,7 @@ from kbinn_tf.networks.tanh import TanhNetwork
 from kbinn_tf.options import Options
 from kbinn_tf.training.first_guess import FirstGuess
 from kbinn_tf.training.outcome import Trained
-from kbinn_tf.training.residuals import covariance_rate, mean_residual, output_cost, riccati_rate
+from kbinn_tf.training.residuals import covariance_rate, flipped, mean_residual, output_cost, riccati_rate, times
 
 # The paper gives no Q. An unknown one is this share of (RMS of x') × (standard deviation of x).
 _PROCESS_SHARE = 1e-3
@@ -149,14 +149,14 @@ class Loss:
             return tf.reduce_mean([equation, 0 * equation, data], 1)
 
         factor, factor_rate = with_rate(lambda time: networks.factor(time, record), batch.time)
-        covariance = tf.matmul(factor, factor, transpose_b=True)
+        covariance = times(factor, flipped(factor))
         f, g = model.dynamics(x, *arguments), model.measurement(x, *arguments)
         process = _points_first(noise_covariance(f.noise, tf.constant(self.process_variance[:, None])))
         noise = _points_first(noise_covariance(g.noise, tf.constant(self.noise_variance[:, None])))
         sensor = _points_first(g.state) * seen[:, :, None]
         weighted = sensor / self.noise_variance[:, None] if g.noise is None else tf.linalg.solve(noise, sensor)
-        gain = tf.matmul(covariance, weighted, transpose_b=True)
-        information = tf.matmul(sensor, weighted, transpose_a=True)
+        gain = times(covariance, flipped(weighted))
+        information = times(flipped(sensor), weighted)
         mean, variance = output_moments(model, x, tf.transpose(factor, [1, 2, 0]), arguments, self._rule)
 
         l1 = _norm(mean_residual(rate, tf.transpose(f.value), gain, innovation_from(g.value)), 1)

@@ -6,6 +6,17 @@ Arrays have the points first.
 import tensorflow as tf
 import tensorflow_probability as tfp
 
+from kbinn_tf.model.algebra import LARGE
+
+flipped = tf.linalg.matrix_transpose
+
+
+def times(left: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
+    """The matrix product. A fixed batch is being compiled, and there XLA calls a kernel for each small matrix."""
+    if left.shape[0] is None or left.shape[-1] >= LARGE:
+        return left @ right
+    return tf.reduce_sum(tf.expand_dims(left, -1) * tf.expand_dims(right, -3), -2)
+
 
 def mean_residual(rate: tf.Tensor, dynamics: tf.Tensor, gain: tf.Tensor, innovation: tf.Tensor) -> tf.Tensor:
     """L1: ξ' − f − K(y − g)."""
@@ -14,14 +25,14 @@ def mean_residual(rate: tf.Tensor, dynamics: tf.Tensor, gain: tf.Tensor, innovat
 
 def riccati_rate(covariance: tf.Tensor, jacobian: tf.Tensor, information: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:
     """Aψ + ψAᵀ − ψCᵀR̂⁻¹Cψ + Q̂, which L2 compares with ψ'."""
-    drift = jacobian @ covariance
-    return drift + tf.linalg.matrix_transpose(drift) - covariance @ information @ covariance + noise
+    drift = times(jacobian, covariance)
+    return drift + flipped(drift) - times(times(covariance, information), covariance) + noise
 
 
 def covariance_rate(factor: tf.Tensor, factor_rate: tf.Tensor) -> tf.Tensor:
     """ψ' for ψ = UUᵀ."""
-    half = tf.matmul(factor_rate, factor, transpose_b=True)
-    return half + tf.linalg.matrix_transpose(half)
+    half = times(factor_rate, flipped(factor))
+    return half + flipped(half)
 
 
 def output_cost(innovation: tf.Tensor, std: tf.Tensor) -> tf.Tensor:

@@ -16,7 +16,6 @@ class Signal(NamedTuple):
 
     time: np.ndarray
     value: np.ndarray
-    group: int
 
 
 def unwrapped(series: Series, angles: tuple[bool, ...]) -> Series:
@@ -42,6 +41,8 @@ def noise_std(columns: list[np.ndarray]) -> float:
     """From differences of samples, which remove a smooth signal. Too large where sampling is sparse."""
     columns = [column[np.isfinite(column)] for column in columns]
     values = np.concatenate(columns)
+    if not len(values):
+        return 1.0
     estimates = [float(np.std(values))]
     for order in (1, 2, 4):
         differences = np.concatenate([np.diff(column, order) for column in columns])
@@ -60,14 +61,16 @@ def noise_floor(values: np.ndarray) -> float:
 def smoothed(time: np.ndarray, values: np.ndarray) -> Signal:
     seen = np.isfinite(values)
     time, values = time[seen], values[seen]
+    if len(time) < 2:
+        return Signal(time, values)
     errors: dict[int, float] = {}
     for group in 2 ** np.arange(int(math.log2(max(len(time) / 16, 1))) + 1):
         guess = np.interp(time[1::2], *(_group_means(array[::2], group) for array in (time, values)))
-        errors[group] = float(np.mean(np.abs(guess - values[1::2]))) if len(time) > 1 else 0.0
+        errors[group] = float(np.mean(np.abs(guess - values[1::2])))
     group = int(min(errors, key=lambda each: errors[each]))
     # A group of every second sample spans twice its size, unless the best is no averaging at all.
     group = 2 * group if group > 1 else 1
-    return Signal(_group_means(time, group), _group_means(values, group), group)
+    return Signal(_group_means(time, group), _group_means(values, group))
 
 
 def spikes(values: np.ndarray, std: float) -> np.ndarray:
@@ -83,4 +86,4 @@ def spikes(values: np.ndarray, std: float) -> np.ndarray:
 
 def _group_means(array: np.ndarray, group: int) -> np.ndarray:
     starts = np.arange(0, len(array), group)
-    return np.add.reduceat(array, starts) / np.diff(starts, append=len(array)) if len(array) else array
+    return np.add.reduceat(array, starts) / np.diff(starts, append=len(array))
