@@ -142,8 +142,9 @@ class Estimator:
         mean[broken], covariance[broken] = np.nan, np.nan
         log_likelihood, ok = np.where(total.broken < 1, total.log_density, np.nan), is_ok(total) & sound
         rows = slice(None) if samples.batched else 0, slice(samples.lead, None)
-        verdict = (log_likelihood, ok) if samples.batched else (float(log_likelihood[0]), bool(ok[0]))
-        return Belief(samples.time[rows], mean[rows], covariance[rows], *verdict, samples.inputs[rows]), total
+        if not samples.batched:
+            log_likelihood, ok = log_likelihood.item(), ok.item()
+        return Belief(samples.time[rows], mean[rows], covariance[rows], log_likelihood, ok, samples.inputs[rows]), total
 
 
 class Stream:

@@ -40,7 +40,7 @@ class Metadata:
 
 
 def write_metadata(version: Path, result: "Result", fit: "Fit", tuning: "Tuning") -> None:
-    system, free, view = fit.problem.system, fit.problem.free, fit.views[0]
+    system, view = fit.problem.system, fit.views[0]
     process, noise = np.sqrt(view.start.process_variance), np.sqrt(view.start.noise_variance)
     files = [version / "saved_model.pb", *sorted((version / "variables").iterdir())]
     content = {
@@ -64,10 +64,11 @@ def write_metadata(version: Path, result: "Result", fit: "Fit", tuning: "Tuning"
             "robust": bool(fit.robust),
             "stiff": bool(fit.integration.stiff),
             "longest_gap": tuning.longest_gap,
+            "restart_above": tuning.restart_above,
             "prior_mean": tuning.mean.tolist(),
             "prior_std": tuning.std.tolist(),
             "process_noise_floor": {
-                "parameters": [system.parameters[column].name for column in free.columns],
+                "parameters": [each.name for each in system.parameters if not each.fixed],
                 "density": (tuning.floor @ tuning.floor.T).tolist(),
             },
         },

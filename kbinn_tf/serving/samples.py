@@ -39,10 +39,10 @@ def samples_of(about: Metadata, data: Any, outputs: Any, inputs: Any, measured: 
     if isinstance(data, Record):
         if outputs is not None or inputs is not None:
             raise InputError("A Record brings its own outputs and inputs. Pass it alone, or pass times and arrays.")
-        series = series_of(data, names(about.outputs) if measured else [*data.outputs, ""], names(about.inputs))
-        y = series.outputs if measured else np.full((len(series.time), len(about.outputs)), np.nan)
+        record = data if measured else Record(data.time, {}, data.inputs, data.start, name=data.name)
+        series = series_of(record, names(about.outputs), names(about.inputs))
         lead = len(series.time) - len(data.time)
-        return Samples(series.time[None], y[None], series.inputs[None], False, lead, series.name)
+        return Samples(series.time[None], series.outputs[None], series.inputs[None], False, lead, series.name)
     time = _numbers(data, "The time")
     if time.ndim not in (1, 2) or not time.size:
         raise InputError(f"The time has the shape {time.shape}. Give a Record, [samples] or [streams, samples].")

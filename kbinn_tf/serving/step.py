@@ -10,14 +10,13 @@ from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.filtering.step import Interval, Prediction, Setting, Step, predict, update
 from kbinn_tf.model.algebra import apply, floats, identity, product, wrap
 from kbinn_tf.model.linearisation import Linearisation, Model, graph_function
+from kbinn_tf.serving.searching import LOCKED_ON, is_lost, restarted, vagueness
 from kbinn_tf.serving.tuning import Tuning
 
 _MOST_RELINEARISATIONS = 20
 # A sensor is linearised again while the error of doing so exceeds this many standard deviations of its noise.
 _LINEARISATION_ERROR = 0.5
 _UNEXPLAINED = 5.0
-# A filter is still searching while an output keeps this share of the variance that the broad belief gives it.
-_SEARCHING = 0.01
 
 
 def stream_step(fit: Fit, tuning: Tuning) -> Any:
@@ -31,7 +30,7 @@ def stream_step(fit: Fit, tuning: Tuning) -> Any:
 
     def step(mean: tf.Tensor, covariance: tf.Tensor, row: tf.Tensor) -> list[tf.Tensor]:
         times, before, after, outputs = tf.split(row, [2, model.inputs, model.inputs, model.outputs])
-        span = Interval(*tf.unstack(times), before, after, outputs)
+        span = Interval(times[0], times[1], before, after, outputs)
         setting = Setting(
             parameters=_for_each_stream(start.parameters, span.end),
             process_variance=tf.constant(process[:, None]),
@@ -41,9 +40,12 @@ def stream_step(fit: Fit, tuning: Tuning) -> Any:
             robust=tf.constant(float(fit.robust), tf.float64),
         )
         prior = predict(floored, integration.stiff, mean, covariance, span, setting)
+        vague = vagueness(model, prior, span, setting, tuning.std)
+        if tuning.restart_above is not None:
+            prior = restarted(prior, is_lost(covariance, vague, tuning) & (span.end > span.start), tuning.std)
         if fit.robust:
             # Before it has locked on, a filter would take the truth for an outlier.
-            setting = setting._replace(robust=_has_locked_on(model, prior, span, setting, tuning.std))
+            setting = setting._replace(robust=tf.cast(vague < LOCKED_ON, tf.float64))
         result = (update if model.read_states else _iterated_update)(model, prior, span, setting)
         return [*result[:4], *prior[:3]]
 
@@ -75,14 +77,6 @@ def _with_floor(model: Model, columns: np.ndarray, floor: np.ndarray) -> Model:
         return f._replace(noise=tf.concat([own, product(slope, tf.constant(floor[:, :, None]))], 1))
 
     return _Altered(model, dynamics=dynamics)  # type: ignore[return-value]
-
-
-def _has_locked_on(model: Model, prior: Prediction, span: Interval, setting: Setting, broad: np.ndarray) -> tf.Tensor:
-    """1 or 0 for each stream."""
-    slope = model.measurement(prior.mean, span.end_inputs, setting.parameters, span.end).state
-    variance = tf.reduce_sum(product(slope, prior.covariance) * slope, 1)
-    wide = variance > _SEARCHING * tf.reduce_sum(tf.square(slope * broad[:, None]), 1)
-    return tf.cast(~tf.reduce_any(wide & tf.math.is_finite(span.outputs), 0), tf.float64)
 
 
 def _iterated_update(model: Model, prior: Prediction, span: Interval, setting: Setting) -> Step:

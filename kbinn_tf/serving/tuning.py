@@ -1,4 +1,4 @@
-"""What a filter for new data needs beyond the fitted values: a start, a floor of process noise, a longest gap."""
+"""What a filter for new data needs beyond the fitted values: a start, a floor of process noise, and its limits."""
 
 from typing import NamedTuple
 
@@ -24,6 +24,7 @@ class Tuning(NamedTuple):
     std: np.ndarray
     floor: np.ndarray  # [free parameters, directions]: L in the added process noise (∂f/∂θ)·LLᵀ·(∂f/∂θ)ᵀ
     longest_gap: float
+    restart_above: float | None  # the vagueness at which the filter starts again; None for linear dynamics
 
 
 def tuning_of(fit: Fit) -> Tuning:
@@ -35,8 +36,21 @@ def tuning_of(fit: Fit) -> Tuning:
         if angle and np.ptp(states[:, state]) > 2 * np.pi:
             # A new recording should not inherit the number of turns that this one made.
             mean[state] = 0.0
+    view, std = fit.views[0], spread * size
+    series, rows = view.series, view.series.spread(_PROBES)
+    at = linearise_at(model.dynamics, view.mean[rows], series.inputs[rows], view.start.parameters, series.time[rows])
     with np.errstate(all="ignore"):
-        return Tuning(mean, spread * size, _floor(fit, size), _longest_gap(fit))
+        linear = np.allclose(at.state, at.state[0], rtol=1e-9, atol=0)
+        restart_above = None if linear else _restart_above(fit, mean, std)
+        return Tuning(mean, std, _floor(fit, at.parameter, rows, size), _longest_gap(fit), restart_above)
+
+
+def _restart_above(fit: Fit, mean: np.ndarray, std: np.ndarray) -> float:
+    """Beyond what the belief reaches while locking on to the fitted record, or it would restart for ever."""
+    view = fit.views[0]
+    run = track(fit.problem.model, view.series, view.start._replace(mean=mean, variance=std**2), fit.integration)
+    ratios = np.einsum("kii->ki", run.predicted_covariance) / std**2
+    return 2 * float(np.max(ratios, where=np.isfinite(ratios), initial=1.0))
 
 
 def _longest_gap(fit: Fit) -> float:
@@ -46,8 +60,8 @@ def _longest_gap(fit: Fit) -> float:
     return float(f"{max(_GAP_TURN / pace, *fitted):.1e}")
 
 
-def _floor(fit: Fit, size: np.ndarray) -> np.ndarray:
-    """White noise that stands in for the error of the fitted parameters.
+def _floor(fit: Fit, slope: np.ndarray, rows: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """White noise that stands in for the error of the fitted parameters, from ∂f/∂θ at those rows of the first record.
 
     On its own record the fit absorbs that error, and may find no process noise at all. On new data the error is a
     steady force δ, which moves the estimate by δ·T, where T is how long the filter remembers. White noise of density
@@ -57,9 +71,7 @@ def _floor(fit: Fit, size: np.ndarray) -> np.ndarray:
     model, series, start, columns = problem.model, view.series, view.start, problem.free.columns
     if not len(columns):
         return np.zeros((0, 0))
-    rows = series.spread(_PROBES)
-    at = linearise_at(model.dynamics, view.mean[rows], series.inputs[rows], start.parameters, series.time[rows])
-    slope = np.nan_to_num(at.parameter[:, :, columns] / size[:, None], posinf=0.0, neginf=0.0)
+    slope = np.nan_to_num(slope[:, :, columns] / size[:, None], posinf=0.0, neginf=0.0)
     errors = _parameter_errors(fit)
     # Turned so that the forces on fast states, which are large but soon forgotten, have directions of their own.
     force = (slope @ errors).reshape(-1, len(columns)) / np.sqrt(len(rows))
