@@ -14,6 +14,8 @@ _READ_SPREAD, _HIDDEN_SPREAD = 10.0, 3.0
 # How far the fastest motion may turn in one gap, in radians. The integrator's substeps last for about this long.
 _GAP_TURN = 500.0
 _GAP_SAMPLES = 100
+# An export keeps its one error for good, so the floor must cover an unlucky fit and not just the average one.
+_STANDARD_ERRORS = 2.0
 _LARGEST_RELATIVE_ERROR = 0.5
 _PROBES = 400
 _NUDGE = 0.02
@@ -65,7 +67,7 @@ def _floor(fit: Fit, slope: np.ndarray, rows: np.ndarray, size: np.ndarray) -> n
 
     On its own record the fit absorbs that error, and may find no process noise at all. On new data the error is a
     steady force δ, which moves the estimate by δ·T, where T is how long the filter remembers. White noise of density
-    δ²T moves it about as far. T is measured for each direction of the error, by filtering with nudged parameters.
+    2δ²T moves it as far. T is measured for each direction of the error, by filtering with nudged parameters.
     """
     problem, view = fit.problem, fit.views[0]
     model, series, start, columns = problem.model, view.series, view.start, problem.free.columns
@@ -86,7 +88,7 @@ def _floor(fit: Fit, slope: np.ndarray, rows: np.ndarray, size: np.ndarray) -> n
 
     usual = filtered(np.zeros(len(columns)))
     moved = np.array([np.mean(np.sum((filtered(error) - usual) ** 2, axis=1)) for error in errors.T])
-    return errors * np.sqrt(np.fmin(np.sqrt(moved / strength), series.duration / 2))
+    return _STANDARD_ERRORS * errors * np.sqrt(2 * np.fmin(np.sqrt(moved / strength), series.duration / 2))
 
 
 def _parameter_errors(fit: Fit) -> np.ndarray:
