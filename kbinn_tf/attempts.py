@@ -79,6 +79,10 @@ class Search:
         estimate = self.first.estimate
         estimate = estimate._replace(process_variance=0.03 * estimate.process_variance)
         guesses = promising_guesses(self.problem, estimate, self._integration(estimate, None), self.options)
+        best = self.best
+        if not best.failed and best.uncertainty.flat.any():
+            # A limit that has drifted out of the data's reach cannot feel its way back, so it is put back.
+            guesses = [np.where(best.uncertainty.flat, estimate.parameters, best.parameters), *guesses[:-1]]
         return (estimate._replace(parameters=guess) for guess in guesses)
 
     def _train(self, start: FirstGuess, loosest: float) -> Trained:

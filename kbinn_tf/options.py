@@ -46,8 +46,8 @@ class Options:
     horizon: int = 10
     mean_units: tuple[int, ...] = (64, 64)
     covariance_units: tuple[int, ...] = (32, 32)
-    steps: int = 12_000
-    batch_size: int = 512
+    steps: int = 8_000
+    batch_size: int = 256
     learning_rate: float = 0.003
     alpha1: float = 0.1
     alpha2: float = 0.1

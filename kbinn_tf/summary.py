@@ -29,7 +29,7 @@ def summarise(
     fit: Fit, attempts: list[Fit], validation: list[Validation], options: Options, progress: Callable[[str], None]
 ) -> Result:
     problem, warnings = fit.problem, warnings_of(fit, attempts)
-    log_likelihood = float(fit.refined.optimum.at.log_likelihood)
+    log_likelihood = -np.inf if fit.failed else float(fit.refined.optimum.at.log_likelihood)
     fitted = int(fit.refined.likelihood.unknowns.fitted.sum())
     history = (fit.trained.history if fit.trained else {}) | {"refinement": [-v for v in fit.refined.optimum.history]}
     packages = {"tensorflow": tf, "tensorflow_probability": tfp, "keras": keras, "numpy": np, "scipy": scipy}

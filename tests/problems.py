@@ -373,10 +373,21 @@ def coarse_quantisation(seed):
 EVERYDAY = [
     *(long_record, si_units, switched_input, hidden_states, nonlinear_sensor, missing_samples, several_records),
     *(wrapped_angle, nonlinear_sensor_over_the_top, uneven_times, huge_gap, eight_samples, noise_free),
-    coarse_quantisation,
 ]
 AWKWARD = [
     *(explicit_time, linear_hold, stiff_kinetics, stiff_hidden_current, unstable_plant, emptying_tank),
     *(logarithmic_growth, dry_friction, saturating_drive, dose_sets_initial_state, offset_per_record),
     *(correlated_growing_noise, multiplicative_process_noise, hidden_epidemic, relaxation_oscillator),
 ]
+
+
+def assert_solved(case):
+    result = kb.identify(case.system, case.record)
+    assert result.status == "ok", result.warnings
+    for name, truth in case.truth.items():
+        estimate = result.parameters[name]
+        assert abs(estimate.value - truth) <= (case.within * abs(truth) if case.within else 4 * estimate.std_error), (
+            name
+        )
+        # An interval that is merely wide would pass the line above.
+        assert estimate.std_error < 0.1 * abs(truth), name

@@ -42,11 +42,13 @@ class Fit:
     @property
     def score(self) -> float:
         """The log-likelihood with the priors, −∞ for a failed fit."""
-        return self.refined.optimum.at.log_posterior
+        return -np.inf if self.failed else self.refined.optimum.at.log_posterior
 
-    @property
+    @functools.cached_property
     def failed(self) -> bool:
-        return not np.isfinite(self.score)
+        if not np.isfinite(self.refined.optimum.at.log_posterior):
+            return True
+        return not all(np.isfinite(np.sum(view.mean**2) + np.sum(view.std)) for view in self.views)
 
     @property
     def parameters(self) -> np.ndarray:

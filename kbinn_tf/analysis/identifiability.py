@@ -16,8 +16,7 @@ def undetermined(free: FreeParameters, values: np.ndarray, uncertainty: Uncertai
     """A value near zero is judged against its guess: c = 0 ± 0.001 is an answer, if 0.1 was expected."""
     size = np.minimum(np.maximum(abs(values), abs(free.guess)), free.bounds.upper - free.bounds.lower)
     std = uncertainty.std_error
-    entangled = std > 10 * uncertainty.alone
-    loose = (std > _LOOSE * size) & ((free.guess != 0) | entangled)
+    loose = (std > _LOOSE * size) & (free.guess != 0)
     return uncertainty.flat | loose | ((std > 2 * _LOOSE * abs(values)) & (std > 100 * uncertainty.alone))
 
 
@@ -39,20 +38,21 @@ def _explanation(group: list[str], values: np.ndarray, covariance: np.ndarray) -
     variance, directions = np.linalg.eigh(covariance / np.outer(size, size))
     firm = (variance < _FIRM**2) | (variance < 1e-6 * variance.max())
     firm[-1] = False
+    spare = int((~firm).sum())
+    fix = "it" if len(group) == 1 else f"{'one' if spare == 1 else spare} of them"
+    plain = f"The data does not determine {listed}. Fix {fix}, give a prior, or excite the system more."
     if not firm.any():
-        return (
-            f"The data does not determine {listed}. Fix {'it' if len(group) == 1 else 'them'}, give a prior, "
-            "or record an experiment that excites the system more."
-        )
+        return plain
     powers = _echelon(directions[:, firm].T)
     sums = _echelon(powers * np.sign(values) / size)
     if _is_simple(powers):
         found = [f"{_product(group, _rounded(row))} = {np.prod(size ** _rounded(row)):.4g}" for row in powers]
-    elif _is_simple(sums) or np.any(values <= 0):
+    elif _is_simple(sums) or (len(group) == 2 and np.any(values <= 0)):
         found = [f"{_sum(group, row)} = {row @ values:.4g}" for row in sums]
-    else:
+    elif len(group) <= 3 and np.all(values > 0):
         found = [_product(group, row.round(2)) for row in powers]
-    spare = int((~firm).sum())
+    else:
+        return plain
     return (
         f"Only {' and '.join(text.split(' = ')[0] for text in found)} {'is' if len(found) == 1 else 'are'} determined; "
         f"fix {'one' if spare == 1 else spare} of {listed}."

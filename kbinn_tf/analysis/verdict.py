@@ -63,6 +63,8 @@ def _mismatch(fit: Fit) -> list[FitWarning]:
             )
         else:
             message += "Look for a missing term, and check any noise level or initial state that you declared."
+        if np.any(fit.views[0].start.noise_variance < 1.5 * fit.problem.rounding_variance):
+            message += " The samples come in coarse steps, which can cause this too: then keep only every tenth."
         return [FitWarning("model_mismatch", message)]
     return [
         FitWarning(

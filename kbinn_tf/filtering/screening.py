@@ -9,7 +9,7 @@ from kbinn_tf.model.problem import Estimate, Problem
 from kbinn_tf.options import Options
 
 _SPREAD = 3.0  # e-folds to each side of the guess
-_APART = 0.7  # e-folds between two chosen guesses
+_NEAR, _FAR = 0.7, 1.5  # e-folds between chosen guesses: the first half exploit, the second explore
 _ROWS_TO_FILTER = 1_000_000
 _MOST_CANDIDATES = 512
 
@@ -33,6 +33,7 @@ def promising_guesses(
     scores = Likelihood(unknowns, integration, options.robust).compare(lanes)
     chosen: list[int] = []
     for index in np.argsort(-scores, kind="stable"):
-        if len(chosen) < options.restarts and all(abs(free[index] - free[other]).max() > _APART for other in chosen):
+        apart = _NEAR if 2 * len(chosen) < options.restarts else _FAR
+        if len(chosen) < options.restarts and all(abs(free[index] - free[other]).max() > apart for other in chosen):
             chosen.append(int(index))
     return list(candidates[chosen])

@@ -100,8 +100,9 @@ def predict(
     left, _, end = tf.while_loop(
         lambda left, _, now: tf.reduce_any(left > 0) & (now.substeps < MAX_SUBSTEPS), substep, (left, left, start)
     )
+    failed = (left > 0) | ~tf.math.is_finite(tf.reduce_sum(end.mean, 0))
     return end._replace(
-        mean=tf.where(left > 0, _float(np.nan), end.mean), covariance=(end.covariance + transpose(end.covariance)) / 2
+        mean=tf.where(failed, _float(np.nan), end.mean), covariance=(end.covariance + transpose(end.covariance)) / 2
     )
 
 

@@ -3,7 +3,7 @@
 import functools
 import threading
 from collections import OrderedDict
-from collections.abc import Callable
+from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
 
 import tensorflow as tf
@@ -11,6 +11,7 @@ import tensorflow as tf
 from kbinn_tf.model.algebra import floats
 from kbinn_tf.model.compiler import prefer_whole_loops
 from kbinn_tf.model.equation import Equation
+from kbinn_tf.model.snapshot import snapshot
 from kbinn_tf.model.system import System, names, takes_noise
 from kbinn_tf.model.tracing import trace
 
@@ -70,6 +71,7 @@ class Model:
         self.built: dict[Any, Any] = {}
         self.lock = threading.RLock()
 
+    @functools.cached_property
     def fingerprint(self) -> tuple[Any, ...]:
         equations = [self.f, self.g, *self._initial.values()]
         return (
@@ -141,18 +143,25 @@ def once_per_model(build: Callable[..., Built]) -> Callable[..., Built]:
     return cached
 
 
-_models: OrderedDict[tuple[Any, ...], Model] = OrderedDict()
+_models: OrderedDict[Hashable, Model] = OrderedDict()
 
 
 def model_of(system: System) -> Model:
     """The system's model, shared with every earlier system whose equations have the same graph.
 
-    The graph is the key, not the Python function, which may read a global that has changed since.
+    The Python function alone is no key, since it may read a global that has changed since.
     """
-    fresh = Model(system)
-    key = fresh.fingerprint()
-    _models[key] = model = _models.pop(key, fresh)
-    while len(_models) > _CACHED_MODELS:
+    parts = (
+        [(state.name, state.initial if callable(state.initial) else None) for state in system.states],
+        [(output.name, output.angle) for output in system.outputs],
+        [(signal.name, signal.hold) for signal in system.inputs],
+        names(system.parameters),
+    )
+    source = snapshot((system.dynamics, system.measurement, *map(tuple, parts)))
+    model = _models.pop(source, None) or Model(system)
+    graph = model.fingerprint
+    _models[source] = _models[graph] = model = _models.pop(graph, model)
+    while len(_models) > 2 * _CACHED_MODELS:
         _models.popitem(last=False)
     return model
 

@@ -16,12 +16,13 @@ def brim(level: Any, top: Any) -> Any:
 def dynamics(x: Any, u: Any, p: Any, t: Any) -> dict[str, Any]:
     upper = p.k4 * u.pump - p.k1 * tf.sqrt(x.upper)
     spill = tf.maximum(upper, 0.0) * (1 - brim(x.upper, 10.0))
-    lower = p.k2 * tf.sqrt(x.upper) + p.k5 * spill - p.k3 * tf.sqrt(x.lower)
+    # The linear term corrects Torricelli's law for the shape of the outlet.
+    lower = p.k2 * tf.sqrt(x.upper) + p.k5 * spill - p.k3 * tf.sqrt(x.lower) + p.k6 * x.lower
     return {"upper": upper - spill, "lower": lower - tf.maximum(lower, 0.0) * (1 - brim(x.lower, p.top))}
 
 
 def measurement(x: Any, u: Any, p: Any, t: Any) -> dict[str, Any]:
-    return {"level": x.lower + p.offset}
+    return {"level": tf.minimum(x.lower + p.offset, 10.0)}  # the sensor reads 10 V at most
 
 
 system = kb.System(
@@ -33,7 +34,8 @@ system = kb.System(
     parameters=[
         *(kb.Parameter(f"k{i}", guess=0.1, lower=0.0) for i in range(1, 5)),
         kb.Parameter("k5", guess=0.2, lower=0.0),
-        kb.Parameter("top", guess=10.0, lower=0.0, unit="V"),
+        kb.Parameter("k6", guess=0.0),
+        kb.Parameter("top", guess=10.0, lower=5.0, upper=12.0, unit="V"),
         kb.Parameter("offset", guess=0.0, unit="V"),
     ],
     dynamics=dynamics,
@@ -44,7 +46,7 @@ system = kb.System(
 def example(seed: int) -> kb.Record:
     time = np.arange(1024) * 4.0
     pump = 3 + 1.2 * np.sin(time / 90) + 0.8 * np.sin(time / 37) + 0.6 * np.sin(time / 260)
-    truth = {"k1": 0.045, "k2": 0.05, "k3": 0.05, "k4": 0.04, "k5": 0.6, "top": 10.0, "offset": 0.0}
+    truth = {"k1": 0.045, "k2": 0.05, "k3": 0.05, "k4": 0.04, "k5": 0.6, "k6": 0.0, "top": 9.5, "offset": 0.2}
     initial = {"upper": 6.0, "lower": 5.0}
     return kb.simulate(
         system, time, parameters=truth, inputs={"pump": pump}, initial=initial, noise_std=0.03, seed=seed

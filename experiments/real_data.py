@@ -1,0 +1,148 @@
+"""Fits public recordings from round guesses, and prints our figures beside the published ones.
+
+The files are not part of the project; docs/real_data.md says where to get them. The guesses are the built-in systems'.
+"""
+
+import math
+import os
+from collections.abc import Callable
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+import pandas as pd
+import scipy.io
+from absl import flags
+
+import kbinn_tf as kb
+from experiments.study import Study, launch
+
+
+class Row(NamedTuple):
+    quantity: str
+    ours: float
+    published: float
+    target: str = ""
+    met: bool | None = None
+
+
+Comparison = tuple["kb.Result", list[Row]]
+
+
+def relative(quantity: str, ours: float, published: float, share: float) -> Row:
+    return Row(quantity, ours, published, f"within {share:.0%}", abs(ours / published - 1) <= share)
+
+
+def multiarm(folder: Path) -> Comparison:
+    system = kb.built_in("compound_double_pendulum")
+    fit, held_out = (kb.read_record(folder / f"multiarm_{part}.csv", system) for part in ("fit", "validation"))
+    result = kb.identify(system, fit, validation=held_out)
+    published = {"b": 0.491347, "c": 0.556846, "g1": 58.9617, "g2": 27.9032}
+    rows = [relative(name, result.parameters[name].value, value, 0.01) for name, value in published.items()]
+    return result, rows + [Row(n, result.parameters[n].value, v) for n, v in {"k1": 0.041984, "k2": 0.00177}.items()]
+
+
+def armadillo(folder: Path) -> Comparison:
+    system = kb.built_in("building_heat")
+    # The published fit leaves out the last row.
+    table = pd.read_csv(folder / "armadillo.csv").iloc[:-1]
+    result = kb.identify(system, kb.read_record(table.assign(Time=table["Time"] / 86_400), system))
+    published = {"Ro": (0.017593, 0.000927), "Ri": (0.001984, 0.000075), "Cw": (169.597, 7.66), "Ci": (18.946, 0.772)}
+    rows = []
+    for name, (value, error) in published.items():
+        ours = result.parameters[name]
+        rows.append(Row(name, ours.value, value, "within ¼ standard error", abs(ours.value - value) <= error / 4))
+        rows.append(relative(f"standard error of {name}", ours.std_error, error, 0.15))
+    ours_likelihood, best = result.log_likelihood, 331.0576
+    return result, [
+        *rows,
+        Row("log-likelihood", ours_likelihood, best, "within 0.05", abs(ours_likelihood - best) <= 0.05),
+    ]
+
+
+def emps(folder: Path) -> Comparison:
+    arrays = scipy.io.loadmat(folder / "emps.mat", squeeze_me=True)
+    record = kb.Record(arrays["t"], {"position": arrays["qm"]}, {"force": arrays["gtau"] * arrays["vir"]})
+    result = kb.identify(kb.built_in("positioning_stage"), record)
+    published = {"M": (95.1089, 0.03), "Fv": (203.5034, 0.1), "Fc": (20.3935, 0.1), "offset": (-3.1648, 0.1)}
+    return result, [relative(name, result.parameters[name].value, *target) for name, target in published.items()]
+
+
+def lynx_hare(folder: Path) -> Comparison:
+    system = kb.built_in("lotka_volterra")
+    result = kb.identify(system, kb.read_record(folder / "lynx_hare.csv", system))
+    published = {
+        "alpha": (0.55, 0.47, 0.63),
+        "beta": (0.028, 0.023, 0.033),
+        "gamma": (0.80, 0.69, 0.91),
+        "delta": (0.024, 0.020, 0.029),
+    }
+    values = {name: parameter.value for name, parameter in result.parameters.items()}
+    return result, [
+        Row(name, values[name], mean, f"{low:g} to {high:g}", low <= values[name] <= high)
+        for name, (mean, low, high) in published.items()
+    ]
+
+
+def pinene(folder: Path) -> Comparison:
+    system = kb.built_in("pinene")
+    record = kb.read_record(folder / "pinene.csv", system, start=0.0)
+    result = kb.identify(system, record)
+    values = {name: parameter.value for name, parameter in result.parameters.items()}
+    path = kb.simulate(system, record.time, parameters=values, start=0.0).states
+    squares = float(sum(np.sum((record.outputs[name] - path[name]) ** 2) for name in path))
+    published = {"k1": 5.926e-5, "k2": 2.963e-5, "k3": 2.047e-5, "k4": 27.45e-5, "k5": 4.00e-5}
+    rows = [Row(name, values[name], value) for name, value in published.items()]
+    return result, [Row("sum of squares", squares, 19.872, "at most 19.9", squares <= 19.9), *rows]
+
+
+def cascaded_tanks(folder: Path) -> Comparison:
+    system, path = kb.built_in("cascaded_tanks"), folder / "cascaded_tanks.csv"
+    fit, test = (
+        kb.read_record(path, system, {"pump": f"u{part}", "level": f"y{part}"}, sample_time=4.0)
+        for part in ("Est", "Val")
+    )
+    result = kb.identify(system, fit)
+    values = {name: parameter.value for name, parameter in result.parameters.items()}
+    # The run starts from the fitted record's initial state, so that it sees none of the test outputs.
+    run = kb.simulate(system, test.time, parameters=values, inputs=test.inputs, initial=result.initial_states[0])
+    error = math.sqrt(np.mean((run.outputs["level"] - test.outputs["level"]) ** 2))
+    return result, [Row("test simulation error, V", error, 0.18, "at most 0.30", error <= 0.30)]
+
+
+SETS: dict[str, Callable[[Path], Comparison]] = {
+    fit.__name__: fit for fit in (multiarm, armadillo, emps, lynx_hare, pinene, cascaded_tanks)
+}
+
+
+def compare(job: tuple[str, str]) -> list[dict[str, object]]:
+    name, folder = job
+    result, rows = SETS[name](Path(folder))
+    verdict = " ".join([result.status, *dict.fromkeys(f"({warning.code})" for warning in result.warnings)])
+    return [
+        {"set": name, "quantity": row.quantity, "ours": f"{row.ours:.6g}", "published": f"{row.published:.6g}"}
+        | {
+            "target": row.target,
+            "met": {True: "yes", False: "NO", None: ""}[row.met],
+            "status": verdict * (row is rows[0]),
+        }
+        for row in rows
+    ]
+
+
+def main(study: Study) -> None:
+    folder, chosen = flags.FLAGS.data_dir, flags.FLAGS.sets
+    if not folder or not Path(folder).is_dir():
+        raise kb.InputError(
+            "Name the folder with the recordings by --data_dir or KBINN_DATA_DIR; see docs/real_data.md."
+        )
+    if unknown := set(chosen) - set(SETS):
+        raise kb.InputError(f"--sets has {', '.join(sorted(unknown))}. Choose from: {', '.join(SETS)}.")
+    tables = study.values(compare, {name: (name, str(Path(folder).resolve())) for name in chosen})
+    study.write_table(pd.DataFrame([row for table in tables for row in table]), "Real recordings, default options.")
+
+
+if __name__ == "__main__":
+    flags.DEFINE_string("data_dir", os.environ.get("KBINN_DATA_DIR"), "The folder with the recordings.")
+    flags.DEFINE_list("sets", list(SETS), "Which recordings to fit.")
+    launch("real_data", main)

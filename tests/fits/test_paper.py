@@ -1,0 +1,61 @@
+"""Small versions of the studies in experiments/."""
+
+import numpy as np
+import pytest
+
+import kbinn_tf as kb
+from experiments import protocol, trust
+from kbinn_tf.data.series import Series
+from kbinn_tf.training.adam import extended
+
+
+def errors(result, draw, field="value"):
+    return [abs(getattr(result.parameters[name], field) - truth) for name, truth in draw.truth.items()]
+
+
+def test_networks_beat_the_paper_and_refinement_reaches_the_oracle():
+    networks = []
+    for index in range(8):
+        draw = protocol.draw(index)
+        oracle = kb.identify(draw.system(draw.truth), draw.record(), kb.Options(architecture="none", restarts=0))
+        result = kb.identify(draw.system(protocol.far_guess(index)), draw.record())
+        assert result.log_likelihood > oracle.log_likelihood - 0.5
+        networks.append(errors(result, draw, "network_value"))
+    assert np.all(np.mean(networks, axis=0) < [0.03, 0.02, 0.08])
+
+
+@pytest.mark.parametrize(("setting", "draws"), [("oscillator", 30), ("undamped", 20)])
+def test_intervals_cover_the_truth_of_a_right_model(setting, draws):
+    rows = [trust.judge((setting, index)) for index in range(draws)]
+    assert np.mean([row["covered"] for row in rows]) >= 0.9
+    assert sum(row["model_mismatch"] for row in rows) <= 0.05 * draws
+
+
+@pytest.mark.parametrize(("setting", "draws"), [("paper", 20), ("slow", 6), ("angles", 6)])
+def test_no_fit_is_confidently_wrong(setting, draws):
+    rows = [trust.judge((setting, index)) for index in range(draws)]
+    assert not any(row["confidently wrong"] for row in rows)
+    assert np.mean([row["ok"] for row in rows]) >= (0.85 if setting == "paper" else 0.5)
+
+
+@pytest.mark.parametrize("architecture", ["mlp", "pinn"])
+def test_tanh_networks_find_a_decay_rate(architecture):
+    time = np.linspace(0, 2, 200)
+    record = kb.Record(time, {"x": np.exp(-1.5 * time) + 0.02 * np.random.default_rng(0).standard_normal(200)})
+    system = kb.System(
+        "decay",
+        [kb.State("x", 1.0)],
+        [kb.Parameter("k", 0.5, lower=0.0)],
+        lambda x, u, p, t: {"x": -p.k * x.x},
+        [kb.Output("x", 0.02)],
+    )
+    options = kb.Options(architecture, refine=False, restarts=0, steps=3000, mean_units=(32,), learning_rate=0.01)
+    assert kb.identify(system, record, options).parameters["k"].value == pytest.approx(1.5, rel=0.1)
+
+
+def test_the_extension_continues_a_straight_line():
+    time = np.arange(50.0)
+    longer = extended(Series(time, 2 + 3 * time[:, None], np.ones((50, 1))), 0.1)
+    assert longer.time == pytest.approx(np.arange(55))
+    assert longer.outputs[:, 0] == pytest.approx(2 + 3 * np.arange(55))
+    assert longer.inputs.shape == (55, 1)

@@ -1,0 +1,101 @@
+"""The local networks against an independently integrated Kalman-Bucy filter, and their linear algebra."""
+
+import numpy as np
+import pytest
+import tensorflow as tf
+from hypothesis import given, settings
+from hypothesis import strategies as st
+from scipy.integrate import solve_ivp
+from scipy.interpolate import BSpline
+from scipy.ndimage import uniform_filter1d
+
+import kbinn_tf as kb
+from kbinn_tf.data.series import Series
+from kbinn_tf.networks.local import Grid, LocalNetwork
+from kbinn_tf.networks.pair import with_rate
+from kbinn_tf.training.banded import NormalEquations
+from kbinn_tf.training.covariance_step import CovarianceObjective, Riccati
+from kbinn_tf.training.layout import layout_of
+from tests import problems
+
+quick = settings(max_examples=15, derandomize=True, deadline=None)
+
+
+def test_networks_match_the_kalman_bucy_filter():
+    step, noise, drift, density = 0.002, 0.1, np.array([[0, 1], [-9.0, -0.5]]), np.diag([0.01, 0.25])
+    time, random, truth = np.arange(2500) * step, np.random.default_rng(0), [np.array([1.0, 0.0])]
+    for _ in time[1:]:
+        truth.append(truth[-1] + step * drift @ truth[-1] + np.sqrt(step * np.diag(density)) * random.normal(size=2))
+    samples = np.array(truth)[:, 0] + noise * random.normal(size=len(time))
+    states = [kb.State("x", 1.0, 0.05, 0.1), kb.State("v", 0.0, 0.3, 0.5)]
+    system = problems.spring(states=states, outputs=[kb.Output("x", noise)]).with_parameters(fix={"k": 9, "c": 0.5})
+    fit = kb.identify(system, kb.Record(time, {"x": samples}), kb.Options(refine=False))._fit
+    mean, covariance = (array.numpy() for array in fit.trajectory(tf.constant(time)))
+
+    def kalman_bucy(t, z):
+        x, p = z[:2], z[2:].reshape(2, 2)
+        gain = p[:, 0] / (noise**2 * step)
+        riccati = drift @ p + p @ drift.T - np.outer(gain, p[0]) + density
+        return [*(drift @ x + gain * (np.interp(t, time, samples) - x[0])), *riccati.ravel()]
+
+    exact = solve_ivp(kalman_bucy, time[[0, -1]], [1, 0, 0.05**2, 0, 0, 0.3**2], t_eval=time, max_step=step).y.T
+    assert np.all(np.median(abs(covariance.reshape(-1, 4)[1:] / exact[1:, 2:] - 1), axis=0) < 0.02)
+    # No unit can follow the filter's jitter between two knots, so the difference is averaged over that span.
+    span = round(np.median(fit.trained.networks.mean.grid.width) / step)
+    difference = uniform_filter1d((mean - exact[:, :2]) / np.sqrt(exact[:, [2, 5]]), span, axis=0)
+    assert np.all(np.sqrt(np.mean(difference**2, axis=0)) < 0.3)
+
+
+@quick
+@given(st.integers(0, 10**6))
+def test_a_local_network_and_its_taped_rate_equal_scipys_spline(seed):
+    random = np.random.default_rng(seed)
+    knots = np.cumsum(random.uniform(0.1, 1, 8))
+    knots = np.sort(np.r_[knots, knots[3], knots[3]])
+    grid = Grid.from_knots([knots])
+    kernel, time = random.normal(size=(grid.units, 2)), random.uniform(knots[0], knots[-1], 20)
+    value, rate = with_rate(LocalNetwork(grid, kernel, "test"), tf.constant(time))
+    spline = BSpline(np.pad(knots, 3, mode="edge"), kernel, 3)
+    assert value.numpy() == pytest.approx(spline(time))
+    assert rate.numpy() == pytest.approx(spline(time, 1))
+
+
+@quick
+@given(seed=st.integers(0, 10**6), outputs=st.integers(1, 3), border=st.integers(0, 3))
+def test_the_banded_solution_equals_the_dense_one(seed, outputs, border):
+    first, units, span = np.array([0, 1, 4, 5]), 9, 4 * outputs
+    rows = np.random.default_rng(seed).normal(size=(4, 12, span + border + 1))
+    dense = np.zeros((4, 12, units * outputs + border))
+    for block, interval, unit in zip(dense, rows, first, strict=True):
+        block[:, unit * outputs : unit * outputs + span] = interval[:, :span]
+        block[:, units * outputs :] = interval[:, span:-1]
+    dense = dense.reshape(48, -1)
+    equations = NormalEquations(units, outputs, border)
+    equations.add(first, rows, np.arange(border))
+    solution = equations.solve(0.0, 0.0)
+    assert np.r_[solution.kernel.ravel(), solution.border] == pytest.approx(
+        -np.linalg.lstsq(dense, rows[..., -1].ravel())[0]
+    )
+    assert solution.log_determinant == pytest.approx(np.linalg.slogdet(dense.T @ dense)[1])
+
+
+def test_the_riccati_gradient_equals_finite_differences():
+    random, time = np.random.default_rng(0), np.linspace(0, 1, 30)
+    layout = layout_of([Series(time, time[:, None], np.zeros((30, 0)))], [30], ())
+    jacobian, first, second = random.normal(size=(3, len(layout.grid.width), 2, 3, 3))
+    terms = Riccati(jacobian, first @ np.swapaxes(first, 2, 3), second @ np.swapaxes(second, 2, 3))
+    objective = CovarianceObjective(layout, terms, np.zeros(6))
+    kernel, none = 0.3 * random.normal(size=(layout.grid.units, 6)), np.zeros(0)
+    # Under heavy damping the step is the gradient.
+    gradient = -1e12 * objective.normal_equations(objective.evaluate(kernel, none)).solve(1e12, 0.0).kernel
+    for direction in random.normal(size=(3, *kernel.shape)):
+        up, down = (objective.cost(objective.evaluate(kernel + sign * direction, none)) for sign in (1e-6, -1e-6))
+        assert np.sum(gradient * direction) == pytest.approx((up - down) / 2e-6, rel=1e-5)
+
+
+def test_the_network_follows_the_kink_at_a_step():
+    case = problems.switched_input(0)
+    result = kb.identify(case.system, case.record, kb.Options(refine=False))
+    assert {name: each.value for name, each in result.parameters.items()} == pytest.approx(case.truth, rel=0.01)
+    _, rate = with_rate(lambda time: result._fit.trajectory(time)[0], tf.constant([0.2 - 1e-6, 0.2 + 1e-6], tf.float64))
+    assert float(rate[1, 0] - rate[0, 0]) == pytest.approx(-12 / 0.05, rel=0.03)
