@@ -1,6 +1,7 @@
 """One attempt at a fit, and the restarts that follow a poor one."""
 
 import dataclasses
+import itertools
 from collections.abc import Callable, Iterator
 
 import numpy as np
@@ -8,7 +9,7 @@ import tensorflow as tf
 
 from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.analysis.identifiability import undetermined
-from kbinn_tf.analysis.verdict import differing, warnings_of
+from kbinn_tf.analysis.verdict import RIVAL_MARGIN, differing, warnings_of
 from kbinn_tf.filtering.refinement import integration_for, refine
 from kbinn_tf.filtering.screening import promising_guesses
 from kbinn_tf.filtering.smoother import smooth
@@ -17,9 +18,10 @@ from kbinn_tf.filtering.unknowns import Unknowns
 from kbinn_tf.model.problem import Estimate, Problem
 from kbinn_tf.options import Options
 from kbinn_tf.training.adam import train_adam
-from kbinn_tf.training.first_guess import FirstGuess, Path
+from kbinn_tf.training.first_guess import FirstGuess
 from kbinn_tf.training.local import train_local
 from kbinn_tf.training.outcome import Trained
+from kbinn_tf.training.probes import Path
 
 Progress = Callable[[str], None]
 _PROBES = 50
@@ -27,7 +29,9 @@ _PROBES = 50
 _SUSPECT_FORCE = 0.15
 _SUSPECT_ERROR = 0.03
 _FAINT_SIGNAL = 3000.0
-_CONFIRMATIONS = 2
+_CONFIRMATIONS = 3
+# A warm start that begins this tight stays near its guess; a loose one forgets it.
+_TIGHT, _LOOSE = 0.03, 0.3
 
 
 class Search:
@@ -48,24 +52,24 @@ class Search:
         if self.options.architecture == "none":
             return self._refine(start.estimate, None)
         trained = self._train(start, loosest)
-        return self._refine(trained.estimate, trained)
+        return self._refine(trained.estimate if trained else start.estimate, trained)
 
     def restart_while_poor(self) -> None:
-        """Restarts take turns: networks from a path that the filter tracked, then the filter alone."""
+        """Each restart begins on the path that the filter tracks under its guess."""
         if not self.options.restarts or not len(self.problem.free) or not looks_poor(self.best):
             return
-        for number, estimate in enumerate(self._spread_estimates()):
+        for number, (estimate, loosest) in enumerate(itertools.islice(self._restarts(), self.options.restarts)):
             self.progress(f"Restart {number + 1} of at most {self.options.restarts}")
-            filter_alone = number % 2 == 1 and self.options.refine
-            if filter_alone:
-                self.fits.append(self._refine(estimate, None))
+            start = self._tracked(estimate)
+            if loosest is None and self.options.refine:
+                self.fits.append(self._refine(start.estimate, None))
             else:
-                self.fits.append(self.attempt(self._tracked(estimate), loosest=0.3 if number % 4 == 0 else 1.0))
+                self.fits.append(self.attempt(start, loosest or _TIGHT))
             if not looks_poor(self.best) or self._confirmed():
                 break
         best = self.best
         if best.trained is None and not best.failed and self.options.architecture != "none":
-            trained = self._train(self._tracked(best.estimate), loosest=0.03)
+            trained = self._train(self._tracked(best.estimate), _TIGHT)
             self.fits[self.fits.index(best)] = dataclasses.replace(best, trained=trained)
 
     def _confirmed(self) -> bool:
@@ -73,24 +77,40 @@ class Search:
         best = self.best
         if best.failed or best.signal_energy < _FAINT_SIGNAL:
             return False
-        return sum(not fit.failed and not differing(best, fit).any() for fit in self.fits) > _CONFIRMATIONS
+        same = [fit for fit in self.fits if fit.score > best.score - RIVAL_MARGIN and not differing(best, fit).any()]
+        return len(same) > _CONFIRMATIONS
 
-    def _spread_estimates(self) -> Iterator[Estimate]:
+    def _restarts(self) -> Iterator[tuple[Estimate, float | None]]:
+        """Each guess with the looseness of its warm start, or None to go straight to the refinement."""
         estimate = self.first.estimate
         estimate = estimate._replace(process_variance=0.03 * estimate.process_variance)
-        guesses = promising_guesses(self.problem, estimate, self._integration(estimate, None), self.options)
-        best = self.best
+        yield estimate, _TIGHT
+        left, best = self.options.restarts - 1, self.best
         if not best.failed and best.uncertainty.flat.any():
             # A limit that has drifted out of the data's reach cannot feel its way back, so it is put back.
-            guesses = [np.where(best.uncertainty.flat, estimate.parameters, best.parameters), *guesses[:-1]]
-        return (estimate._replace(parameters=guess) for guess in guesses)
+            left, parameters = left - 1, np.where(best.uncertainty.flat, estimate.parameters, best.parameters)
+            yield estimate._replace(parameters=parameters), _TIGHT
+        integration = self._integration(estimate, None)
+        guesses = promising_guesses(self.problem, self._open(estimate), integration, self.options, left)
+        for guess, loosest in zip(guesses, itertools.cycle([None, _TIGHT, None, _LOOSE])):
+            yield estimate._replace(parameters=guess), loosest
 
-    def _train(self, start: FirstGuess, loosest: float) -> Trained:
+    def _open(self, estimate: Estimate) -> Estimate:
+        """With the hidden states' unknown starts left wide open, since they were guessed for other parameters."""
+        size = estimate.scales.size
+        wide = np.where(self.first.hidden, 10 * np.maximum(size, 0.3 * abs(estimate.initial).max(axis=0)), size)
+        return estimate._replace(scales=estimate.scales._replace(size=wide))
+
+    def _train(self, start: FirstGuess, loosest: float) -> Trained | None:
         self.progress("Training the networks")
         options = dataclasses.replace(self.options, seed=self.options.seed + 2 * len(self.fits))
-        if options.architecture == "local":
+        if options.architecture != "local":
+            return train_adam(self.problem, start, options, self.progress)
+        try:
             return train_local(self.problem, start, options, loosest)
-        return train_adam(self.problem, start, options, self.progress)
+        except np.linalg.LinAlgError:
+            # A wild guess can overflow the covariance. The filter then has its turn, or the next restart.
+            return None
 
     def _refine(self, estimate: Estimate, trained: Trained | None) -> Fit:
         self.progress("Refining by the filter's likelihood" if self.options.refine else "Finding the noise levels")
@@ -109,14 +129,19 @@ class Search:
 
     def _tracked(self, estimate: Estimate) -> FirstGuess:
         """The first guess, with the paths that the filter follows under this estimate where it can."""
-        unknowns, integration, paths = Unknowns(self.problem, estimate), self._integration(estimate, None), []
+        unknowns, integration, paths = (
+            Unknowns(self.problem, self._open(estimate)),
+            self._integration(estimate, None),
+            [],
+        )
         for record, series in enumerate(self.problem.series):
             start = unknowns.start(unknowns.first, record)
             start = start._replace(process_variance=estimate.process_variance)
             run = track(self.problem.model, series, start, integration, self.options.robust)
             followed = np.isfinite(run.covariance).all() and np.isfinite(run.mean).all()
             paths.append(Path(series.time, smooth(run).mean) if followed else self.first.paths[record])
-        return self.first._replace(estimate=estimate, paths=paths)
+        initial = np.array([path.states[0] for path in paths])
+        return self.first._replace(estimate=estimate._replace(initial=initial), paths=paths)
 
 
 def looks_poor(fit: Fit) -> bool:

@@ -84,7 +84,9 @@ def _check_output(views: list[RecordView], index: int) -> OutputCheck:
     pattern = np.sqrt(share * energy / count) * np.median(std) / max(np.std(signal), np.median(std))
     # A pattern that is a sliver of the noise says little, however large the noise is beside the signal.
     pattern = pattern if share > 0.05 else 0.0
-    return OutputCheck(float(np.sqrt(energy / count)), float(size_p), *(p for p, _ in tests), float(pattern))
+    return OutputCheck(
+        float(np.sqrt(energy / count)), float(size_p), tests[0][0], tests[1][0], tests[2][0], float(pattern)
+    )
 
 
 def _whiteness(sizes: np.ndarray) -> tuple[float, float]:

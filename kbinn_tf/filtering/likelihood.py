@@ -47,7 +47,7 @@ class Likelihood:
             sweeps = self._sweeps(values + np.vstack([np.zeros(size), np.diag(steps)[varied]]), record)
             blocks = np.zeros((len(series.time) // self._block_rows + 1, size))
             for rows, chunk in self._chunks[record]:
-                innovation, variance = (part[..., : len(varied) + 1] for part in _advance(sweeps, rows, chunk, budget))
+                innovation, variance = (part[: len(varied) + 1] for part in _advance(sweeps, rows, chunk, budget))
                 value, row_scores, fisher = self._terms(innovation, variance, series.outputs[rows], steps[varied])
                 total += value
                 information[np.ix_(varied, varied)] += fisher
@@ -72,7 +72,7 @@ class Likelihood:
             sweeps = self._sweeps(lanes, record)
             for rows, chunk in pieces:
                 innovation, variance = _advance(sweeps, rows, chunk, 20 * (rows.stop - rows.start) + 5000)
-                total -= np.sum(innovation**2 / variance + np.log(variance), axis=(0, 1))[: len(lanes)] / 2
+                total -= np.sum(innovation**2 / variance + np.log(variance), axis=(1, 2))[: len(lanes)] / 2
         return np.nan_to_num(total, nan=-np.inf)
 
     def _sweeps(self, lanes: np.ndarray, record: int) -> list[Sweep]:
@@ -84,30 +84,33 @@ class Likelihood:
     def _terms(
         self, innovation: np.ndarray, variance: np.ndarray, outputs: np.ndarray, steps: np.ndarray
     ) -> tuple[float, np.ndarray, np.ndarray]:
-        """The log-likelihood, each row's score and the information, from [rows, outputs, lanes]."""
-        std = np.sqrt(variance[..., :1])
-        size = innovation[..., :1] / std
+        """The log-likelihood, each row's score and the information, from [lanes, rows, outputs]."""
+        std, steps = np.sqrt(variance[0]), steps[:, None, None]
+        size = innovation[0] / std
         density, weight = -(size**2 + np.log(2 * np.pi)) / 2, np.ones_like(size)
         if self.robust:
             core, density = density, np.logaddexp(density, np.log(_TAIL / np.pi / (1 + size**2)))
             inlier = np.exp(core - density)
             weight = inlier + (1 - inlier) * 2 / (1 + size**2)
         value = float(np.sum((density - np.log(std))[np.isfinite(outputs)]))
-        mean_slope = (innovation[..., 1:] - innovation[..., :1]) / (std * steps)
-        variance_slope = (variance[..., 1:] / variance[..., :1] - 1) / steps
-        scores = np.sum((weight * size**2 - 1) / 2 * variance_slope - weight * size * mean_slope, axis=1)
+        mean_slope = (innovation[1:] - innovation[0]) / (std * steps)
+        variance_slope = (variance[1:] / variance[0] - 1) / steps
+        scores = np.einsum("lro,ro->rl", variance_slope, (weight * size**2 - 1) / 2)
+        scores -= np.einsum("lro,ro->rl", mean_slope, weight * size)
         if self.robust:
             mean_slope *= np.sqrt(weight)
-        slopes = [slope.reshape(size.size, len(steps)) for slope in (mean_slope, variance_slope)]
-        information = slopes[0].T @ slopes[0] + slopes[1].T @ slopes[1] / 2
+        slopes = [slope.reshape(len(steps), size.size) for slope in (mean_slope, variance_slope)]
+        information = slopes[0] @ slopes[0].T + slopes[1] @ slopes[1].T / 2
         return value if np.isfinite(information).all() else np.nan, scores, information
 
 
 def _advance(sweeps: list[Sweep], rows: slice, chunk: tf.Tensor, budget: int | None) -> list[np.ndarray]:
-    """The innovations and their variances [rows, outputs, lanes], computed on all cores."""
+    """The innovations and their variances [lanes, rows, outputs], computed on all cores."""
     others = [_threads().submit(sweep.advance, rows, chunk, budget) for sweep in sweeps[1:]]
     results = [sweeps[0].advance(rows, chunk, budget), *(other.result() for other in others)]
-    return [np.concatenate(parts, axis=2) for parts in zip(*results, strict=True)]
+    return [
+        np.array([lane for part in parts for lane in np.moveaxis(part, 2, 0)]) for parts in zip(*results, strict=True)
+    ]
 
 
 @functools.cache

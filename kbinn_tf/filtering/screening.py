@@ -15,16 +15,18 @@ _MOST_CANDIDATES = 512
 
 
 def promising_guesses(
-    problem: Problem, estimate: Estimate, integration: Integration, options: Options
+    problem: Problem, estimate: Estimate, integration: Integration, options: Options, wanted: int
 ) -> list[np.ndarray]:
-    """`options.restarts` parameter vectors, the likeliest first, none close to another."""
+    """Up to `wanted` parameter vectors, the likeliest first, none close to another."""
     bounds, random = problem.free.bounds, np.random.default_rng(options.seed)
     work = sum(len(series.time) for series in problem.series) * problem.model.states
-    count = max(min(_ROWS_TO_FILTER // work, _MOST_CANDIDATES), 2 * options.restarts)
+    count = max(min(_ROWS_TO_FILTER // work, _MOST_CANDIDATES), 2 * wanted)
     # A Latin hypercube: each parameter's range is covered evenly.
     strata = random.permuted(np.tile(np.arange(count), (len(problem.free), 1)), axis=1).T
     offsets = _SPREAD * (2 * (strata + random.random(strata.shape)) / count - 1)
-    free = bounds.release(estimate.parameters) + offsets * random.choice([0.5, 1.0], (count, 1))
+    # A guess of zero says nothing of the parameter's size, so there is no range to spread it over.
+    offsets *= (problem.free.guess != 0) | np.isfinite(bounds.upper - bounds.lower)
+    free = bounds.release(estimate.parameters) + offsets * random.choice([0.25, 0.5, 1.0], (count, 1))
     candidates = np.array([bounds.constrain(row)[0] for row in free])
 
     unknowns = Unknowns(problem, estimate)
@@ -33,7 +35,7 @@ def promising_guesses(
     scores = Likelihood(unknowns, integration, options.robust).compare(lanes)
     chosen: list[int] = []
     for index in np.argsort(-scores, kind="stable"):
-        apart = _NEAR if 2 * len(chosen) < options.restarts else _FAR
-        if len(chosen) < options.restarts and all(abs(free[index] - free[other]).max() > apart for other in chosen):
+        apart = _NEAR if 2 * len(chosen) < wanted else _FAR
+        if len(chosen) < wanted and all(abs(free[index] - free[other]).max() > apart for other in chosen):
             chosen.append(int(index))
     return list(candidates[chosen])

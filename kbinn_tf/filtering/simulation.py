@@ -90,7 +90,7 @@ def _by_name(argument: str, given: Levels, defaults: Mapping[str, float | None])
             raise InputError(f'{argument} has "{name}", which the system does not. {suggest(name, defaults)}')
         if not np.isreal(value) or not np.isfinite(value):
             raise InputError(f'{argument} gives {value!r} for "{name}". Give a finite number.')
-    return np.array([chosen.get(name, default) or 0.0 for name, default in defaults.items()], dtype=float)
+    return np.array([value or 0.0 for value in {**defaults, **chosen}.values()], dtype=float)
 
 
 def _declared_initial(system: System, model: Model, parameters: np.ndarray) -> np.ndarray:

@@ -151,7 +151,7 @@ def model_of(system: System) -> Model:
 
     The Python function alone is no key, since it may read a global that has changed since.
     """
-    parts = (
+    parts: tuple[list[Any], ...] = (
         [(state.name, state.initial if callable(state.initial) else None) for state in system.states],
         [(output.name, output.angle) for output in system.outputs],
         [(signal.name, signal.hold) for signal in system.inputs],

@@ -3,7 +3,7 @@
 import functools
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
@@ -91,7 +91,7 @@ class Problem:
 def problem_of(system: System, records: Records, title: str = "Record") -> Problem:
     if not isinstance(system, System):
         raise InputError(f"The system is a {type(system).__name__}. Pass a kb.System, or kb.built_in(name).")
-    listed = list(records) if isinstance(records, list | tuple) else [records]
+    listed: list[Any] = list(records) if isinstance(records, list | tuple) else [records]
     if not listed:
         raise InputError("The list of records is empty. Pass at least one Record.")
     outputs, inputs = names(system.outputs), names(system.inputs)

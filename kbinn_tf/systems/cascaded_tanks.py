@@ -14,11 +14,13 @@ def brim(level: Any, top: Any) -> Any:
 
 
 def dynamics(x: Any, u: Any, p: Any, t: Any) -> dict[str, Any]:
-    upper = p.k4 * u.pump - p.k1 * tf.sqrt(x.upper)
-    spill = tf.maximum(upper, 0.0) * (1 - brim(x.upper, 10.0))
+    # No sensor sets the scale of the upper level. It is fixed by giving both tanks the same cross-section.
+    between = p.k1 * tf.sqrt(x.upper)
+    upper = p.k4 * u.pump - between
+    spill = tf.maximum(upper, 0.0) * (1 - brim(x.upper, p.upper_top))
     # The linear term corrects Torricelli's law for the shape of the outlet.
-    lower = p.k2 * tf.sqrt(x.upper) + p.k5 * spill - p.k3 * tf.sqrt(x.lower) + p.k6 * x.lower
-    return {"upper": upper - spill, "lower": lower - tf.maximum(lower, 0.0) * (1 - brim(x.lower, p.top))}
+    lower = between + p.caught * spill - p.k3 * tf.sqrt(x.lower) + p.shape * x.lower
+    return {"upper": upper - spill, "lower": lower - tf.maximum(lower, 0.0) * (1 - brim(x.lower, p.lower_top))}
 
 
 def measurement(x: Any, u: Any, p: Any, t: Any) -> dict[str, Any]:
@@ -27,15 +29,17 @@ def measurement(x: Any, u: Any, p: Any, t: Any) -> dict[str, Any]:
 
 system = kb.System(
     name="cascaded_tanks",
-    # No sensor sets the scale of the upper level, so its top is defined to be 10.
     states=[kb.State("upper", process_noise=0.0), kb.State("lower", process_noise=0.0)],
     inputs=[kb.Input("pump", unit="V")],
     outputs=[kb.Output("level", unit="V")],
     parameters=[
-        *(kb.Parameter(f"k{i}", guess=0.1, lower=0.0) for i in range(1, 5)),
-        kb.Parameter("k5", guess=0.2, lower=0.0),
-        kb.Parameter("k6", guess=0.0),
-        kb.Parameter("top", guess=10.0, lower=5.0, upper=12.0, unit="V"),
+        kb.Parameter("k1", guess=0.1, lower=0.0),
+        kb.Parameter("k3", guess=0.05, lower=0.0),
+        kb.Parameter("k4", guess=0.2, lower=0.0),
+        kb.Parameter("caught", guess=0.2, lower=0.0, upper=1.0),
+        kb.Parameter("shape", guess=0.0),
+        kb.Parameter("upper_top", guess=10.0, lower=0.0, unit="V"),
+        kb.Parameter("lower_top", guess=10.0, lower=5.0, upper=12.0, unit="V"),
         kb.Parameter("offset", guess=0.0, unit="V"),
     ],
     dynamics=dynamics,
@@ -46,7 +50,8 @@ system = kb.System(
 def example(seed: int) -> kb.Record:
     time = np.arange(1024) * 4.0
     pump = 3 + 1.2 * np.sin(time / 90) + 0.8 * np.sin(time / 37) + 0.6 * np.sin(time / 260)
-    truth = {"k1": 0.045, "k2": 0.05, "k3": 0.05, "k4": 0.04, "k5": 0.6, "k6": 0.0, "top": 9.5, "offset": 0.2}
+    flows = {"k1": 0.045, "k3": 0.045, "k4": 0.04, "caught": 0.6, "shape": 0.0}
+    truth = flows | {"upper_top": 11.0, "lower_top": 9.5, "offset": 0.2}
     initial = {"upper": 6.0, "lower": 5.0}
     return kb.simulate(
         system, time, parameters=truth, inputs={"pump": pump}, initial=initial, noise_std=0.03, seed=seed

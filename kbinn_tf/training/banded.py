@@ -28,24 +28,21 @@ class NormalEquations:
     def add(self, first: np.ndarray, rows: np.ndarray, border: np.ndarray) -> None:
         """`rows` is [intervals, residuals, columns]: the active weights, the `border` entries, then the residual.
 
-        `first` holds each interval's first unit, all distinct.
+        `first` holds each interval's first unit, in rising order.
         """
         span, n = self._span, self._outputs
-        gram = np.swapaxes(rows, 1, 2) @ rows
+        gram = np.swapaxes(rows, 1, 2).copy() @ rows
         columns = np.append(border, -1).astype(int)
         self._corner[np.ix_(columns, columns)] += gram[:, span:, span:].sum(axis=0)
-        upper = np.zeros((len(rows), span, 2 * span))
-        upper[:, :, :span] = gram[:, :span, :span]
-        # Reading each row one place further along turns the upper triangle into band storage.
-        strides = upper.strides
-        band = np.lib.stride_tricks.as_strided(
-            upper, (len(rows), span, span), (strides[0], strides[1] + strides[2], strides[2])
-        )
-        side = np.zeros((len(rows), span, len(self._corner)))
-        side[:, :, columns] = gram[:, :span, span:]
+        # Rising without a gap, the units are a slice, which NumPy adds to far faster than to a list.
+        unbroken = first[-1] - first[0] == len(first) - 1
         for unit in range(ACTIVE):
-            self._band[first + unit] += band[:, unit * n : (unit + 1) * n]
-            self._side[first + unit] += side[:, unit * n : (unit + 1) * n]
+            units = slice(first[0] + unit, first[-1] + unit + 1) if unbroken else first + unit
+            for output, row in enumerate(range(unit * n, (unit + 1) * n)):
+                self._band[units, output, : span - row] += gram[:, row, row:span]
+            side = np.zeros((len(rows), n, len(self._corner)))
+            side[:, :, columns] = gram[:, unit * n : (unit + 1) * n, span:]
+            self._side[units] += side
 
     def add_to_border(self, gradient: np.ndarray, curvature: np.ndarray) -> None:
         self._corner[:-1, :-1] += np.diag(curvature)

@@ -40,7 +40,7 @@ class Layout(NamedTuple):
     sample_rates: np.ndarray  # [intervals, outputs], samples per unit of time
 
 
-def layout_of(records: list[Series], features: list[float], holds: tuple[bool, ...]) -> Layout:
+def layout_of(records: list[Series], features: list[int], holds: tuple[bool, ...]) -> Layout:
     fewest = max(_FEWEST_INTERVALS // len(records), 40)
     knots = []
     for series, count in zip(records, features, strict=True):

@@ -15,6 +15,7 @@ from kbinn_tf.model.problem import Problem, Scales
 from kbinn_tf.networks.local import ACTIVE
 from kbinn_tf.training.banded import NormalEquations
 from kbinn_tf.training.layout import POINTS, Layout, Points
+from kbinn_tf.training.residuals import mean_residual
 
 # The standard deviation of the pull to the guess, in e-folds. It only matters where the data says nothing.
 _PULL = 3.0
@@ -126,9 +127,11 @@ class MeanObjective:
     def residuals(self, point: Point) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         """Weighted: L1's equation, L3, and L1's initial state."""
         weights = self.weights
-        equation = point.rate - point.f.value
-        if weights.gain is not None:
-            equation = equation - (weights.gain @ point.innovation.reshape(len(equation), -1, 1))[:, None, :, 0]
+        if weights.gain is None:
+            equation = point.rate - point.f.value
+        else:
+            innovations = point.innovation.reshape(len(point.rate), 1, -1)
+            equation = mean_residual(point.rate, point.f.value, weights.gain[:, None], innovations)
         initial = np.nan_to_num(self.network.initial_state(point) - point.initial[0])
         return (
             _SUM_AND_DIFFERENCE @ (equation * weights.equation),

@@ -3,11 +3,15 @@
 Arrays have the points first.
 """
 
+from typing import TypeVar
+
+import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
 from kbinn_tf.model.algebra import LARGE
 
+Array = TypeVar("Array", np.ndarray, tf.Tensor)
 flipped = tf.linalg.matrix_transpose
 
 
@@ -18,9 +22,9 @@ def times(left: tf.Tensor, right: tf.Tensor) -> tf.Tensor:
     return tf.reduce_sum(tf.expand_dims(left, -1) * tf.expand_dims(right, -3), -2)
 
 
-def mean_residual(rate: tf.Tensor, dynamics: tf.Tensor, gain: tf.Tensor, innovation: tf.Tensor) -> tf.Tensor:
+def mean_residual(rate: Array, dynamics: Array, gain: Array, innovation: Array) -> Array:
     """L1: ξ' − f − K(y − g)."""
-    return rate - dynamics - tf.reduce_sum(gain * innovation[:, None], 2)
+    return rate - dynamics - (gain @ innovation[..., None])[..., 0]
 
 
 def riccati_rate(covariance: tf.Tensor, jacobian: tf.Tensor, information: tf.Tensor, noise: tf.Tensor) -> tf.Tensor:

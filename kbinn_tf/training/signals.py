@@ -64,10 +64,10 @@ def smoothed(time: np.ndarray, values: np.ndarray) -> Signal:
     if len(time) < 2:
         return Signal(time, values)
     errors: dict[int, float] = {}
-    for group in 2 ** np.arange(int(math.log2(max(len(time) / 16, 1))) + 1):
-        guess = np.interp(time[1::2], *(_group_means(array[::2], group) for array in (time, values)))
+    for group in (2**power for power in range(int(math.log2(max(len(time) / 16, 1))) + 1)):
+        guess = np.interp(time[1::2], _group_means(time[::2], group), _group_means(values[::2], group))
         errors[group] = float(np.mean(np.abs(guess - values[1::2])))
-    group = int(min(errors, key=lambda each: errors[each]))
+    group = min(errors, key=lambda each: errors[each])
     # A group of every second sample spans twice its size, unless the best is no averaging at all.
     group = 2 * group if group > 1 else 1
     return Signal(_group_means(time, group), _group_means(values, group))

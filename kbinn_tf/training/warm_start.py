@@ -34,7 +34,8 @@ def warm_start(problem: Problem, layout: Layout, first: FirstGuess, loosest: flo
     states = np.concatenate([path.at(grid.centres[grid.unit_record == i]) for i, path in enumerate(first.paths)])
     network = MeanNetwork(problem, layout, scales, first.estimate.parameters)
     point = network.evaluate((states - scales.centre) / scales.size, network.guess)
-    best, best_evidence, costs = None, -np.inf, []
+    best, best_evidence = None, -np.inf
+    costs: list[float] = []
     for looseness in (each for each in _LOOSENESS if each <= loosest):
         slack = looseness**2 * network.scales.size * network.scales.rate
         weights = smoothing_weights(network, point, slack, first.estimate.noise_variance)

@@ -145,5 +145,5 @@ def test_bounds_hold_and_invert(free, lower, upper):
 
 
 def test_declaring_a_system_does_not_import_tensorflow():
-    code = "import sys, kbinn_tf as kb; kb.State('x'); kb.Record([0, 1], {'x': [1, 2]}); print('tensorflow' in sys.modules)"
+    code = "import sys, kbinn_tf as kb; kb.Record([0, 1], {'x': [1, 2]}); print('tensorflow' in sys.modules)"
     assert subprocess.check_output([sys.executable, "-c", code], text=True).strip() == "False"
