@@ -21,7 +21,7 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.run: EXTRAS = files
-$(VENV)/.dev: EXTRAS = dev
+$(VENV)/.dev: EXTRAS = dev,cluster,files
 $(VENV)/.bench: EXTRAS = bench,cluster,files
 $(VENV)/.run $(VENV)/.dev $(VENV)/.bench: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$(EXTRAS)]"

@@ -138,7 +138,7 @@ def _client(workers: int, scheduler: str | None) -> Iterator[Any]:
     try:
         import distributed
     except ImportError:
-        raise InputError('Workers and schedulers need Dask. Run: pip install "kbinn_tf[cluster]"') from None
+        raise InputError('Workers and schedulers need Dask. Run: pip install "dask[distributed]"') from None
     with contextlib.ExitStack() as stack:
         target = scheduler or stack.enter_context(
             distributed.LocalCluster(

@@ -359,6 +359,17 @@ def relaxation_oscillator(seed):
     return Case(system, kb.Record(time, {"x": noisy(x, 0.05, seed)}), {"mu": 5, "k": 1})
 
 
+def rectifier(seed):
+    """Stiff only while the diode conducts."""
+    time = np.arange(1000) / 200
+    volts = solve(lambda t, x, _: [1e6 * max(3 * np.sin(6 * t) - x[0], 0) - x[0] / 0.8], [0.0], time, method="LSODA")[0]
+    system = system_of(
+        lambda x, u, p, t: {"v": 1e6 * tf.maximum(p.peak * tf.sin(6 * t) - x.v, 0.0) - x.v / p.tau},
+        *("v", "v", {"peak": 6, "tau": 0.3}),
+    )
+    return Case(system, kb.Record(time, {"v": noisy(volts, 0.02, seed)}), {"peak": 3, "tau": 0.8})
+
+
 def noise_free(seed):
     return Case(spring(), spring_record(std=0.0), {"k": 25, "c": 0.4}, 1e-4)
 
@@ -377,7 +388,7 @@ EVERYDAY = [
 AWKWARD = [
     *(explicit_time, linear_hold, stiff_kinetics, stiff_hidden_current, unstable_plant, emptying_tank),
     *(logarithmic_growth, dry_friction, saturating_drive, dose_sets_initial_state, offset_per_record),
-    *(correlated_growing_noise, multiplicative_process_noise, hidden_epidemic, relaxation_oscillator),
+    *(correlated_growing_noise, multiplicative_process_noise, hidden_epidemic, relaxation_oscillator, rectifier),
 ]
 
 

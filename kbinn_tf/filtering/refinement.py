@@ -68,7 +68,9 @@ def integration_for(problem: Problem, estimate: Estimate, states: np.ndarray) ->
     modes = local_modes(problem, states, rows, parameters)
     decay, turn = np.median(-modes.real.min(axis=1)), np.median(abs(modes.imag).max(axis=1))
     pace = np.median(scales.rate / scales.size)
-    stiff = bool(decay * series.spacing > _STIFF_DECAY and decay > 10 * max(turn, pace))
+    # A diode or an end stop is stiff for only a part of the time, but then far beyond what substeps can follow.
+    at_times = np.quantile(-modes.real.min(axis=1), 0.9) * series.spacing > 50 * _STIFF_DECAY
+    stiff = bool(at_times or (decay * series.spacing > _STIFF_DECAY and decay > 10 * max(turn, pace)))
 
     sensor = linearise_at(problem.model.measurement, states, series.inputs[rows], parameters, series.time[rows])
     signal = np.nan_to_num(np.median(np.sum((sensor.state * scales.size) ** 2, axis=2), axis=0))
