@@ -73,6 +73,6 @@ def _damage(source: str, kind: str) -> Iterator[None]:
     except (InputError, MemoryError):
         raise
     except ImportError as error:
-        raise InputError(f'Reading {source} needs {error.name}. Run: pip install openpyxl pyarrow') from None
+        raise InputError(f"Reading {source} needs {error.name}. Run: pip install openpyxl pyarrow") from None
     except Exception as error:  # These libraries raise almost anything on a damaged file.
         raise InputError(f"{source} cannot be read as {kind} ({error}). It may be damaged: save it again.") from None
