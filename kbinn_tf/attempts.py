@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.analysis.identifiability import undetermined
-from kbinn_tf.analysis.verdict import RIVAL_MARGIN, differing, warnings_of
+from kbinn_tf.analysis.verdict import RIVAL_MARGIN, differing, mendable_warnings
 from kbinn_tf.filtering.refinement import integration_for, refine
 from kbinn_tf.filtering.screening import promising_guesses
 from kbinn_tf.filtering.smoother import smooth
@@ -27,7 +27,6 @@ Progress = Callable[[str], None]
 _PROBES = 50
 # Beyond these a fit may sit at a false maximum without any test noticing.
 _SUSPECT_FORCE = 0.15
-_SUSPECT_ERROR = 0.03
 _FAINT_SIGNAL = 3000.0
 _CONFIRMATIONS = 3
 # A warm start that begins this tight stays near its guess; a loose one forgets it.
@@ -148,12 +147,8 @@ def looks_poor(fit: Fit) -> bool:
     """Whether another start might do better. None can mend outliers, or a direction with no information at all."""
     if fit.failed:
         return True
-    uncertainty = fit.uncertainty
-    mendable = ("model_mismatch", "not_converged", "sparse_sampling", "at_bound")
-    if any(warning.doubtful and warning.code in mendable for warning in warnings_of(fit, [])):
+    if any(warning.doubtful for warning in mendable_warnings(fit)):
         return True
-    if (undetermined(fit.problem.free, fit.parameters, uncertainty) & ~uncertainty.flat).any():
+    if (undetermined(fit.problem.free, fit.parameters, fit.uncertainty) & ~fit.uncertainty.flat).any():
         return True
-    size = np.maximum(abs(fit.parameters), fit.problem.free.bounds.scale)
-    rough = (uncertainty.std_error > _SUSPECT_ERROR * size)[~uncertainty.flat].any()
-    return bool(fit.checks.force_share.max() > _SUSPECT_FORCE or (rough and fit.signal_energy < _FAINT_SIGNAL))
+    return bool(fit.checks.force_share.max() > _SUSPECT_FORCE or (fit.imprecise and fit.signal_energy < _FAINT_SIGNAL))

@@ -15,6 +15,7 @@ from kbinn_tf.model.problem import Estimate, Problem, Scales
 from kbinn_tf.training.outcome import Trained
 
 _MODE_PROBES = 50
+_LARGE_ERROR = 0.03
 
 
 @dataclass(frozen=True, eq=False)
@@ -89,6 +90,12 @@ class Fit:
             (view.fitted_outputs - view.fitted_outputs.mean(axis=0)) / view.innovation_std for view in self.views
         ]
         return float(sum(np.sum(m[np.isfinite(v.innovations)] ** 2) for m, v in zip(motions, self.views, strict=True)))
+
+    @property
+    def imprecise(self) -> bool:
+        """Whether a parameter that the data says something about has a standard error of several percent."""
+        size = np.maximum(abs(self.parameters), self.problem.free.bounds.scale)
+        return bool((self.uncertainty.std_error > _LARGE_ERROR * size)[~self.uncertainty.flat].any())
 
     def trajectory(self, time: tf.Tensor, record: int = 0) -> tuple[tf.Tensor, tf.Tensor]:
         """ξ [points, states] and ψ [points, states, states]. Without networks, the smoother's, interpolated."""

@@ -8,7 +8,7 @@ from kbinn_tf.analysis.uncertainty import Uncertainty
 from kbinn_tf.model.parameters import FreeParameters
 
 # Standard errors as shares of a parameter's size: with the first, its interval spans zero to twice its size.
-_LOOSE, _FIRM = 0.5, 0.15
+_LOOSE, _LOOSE_TOGETHER, _FIRM = 0.5, 0.3, 0.15
 _SUPERSCRIPTS = {1.0: "", 2.0: "²", 3.0: "³"}
 
 
@@ -16,7 +16,8 @@ def undetermined(free: FreeParameters, values: np.ndarray, uncertainty: Uncertai
     """A value near zero is judged against its guess: c = 0 ± 0.001 is an answer, if 0.1 was expected."""
     size = np.minimum(np.maximum(abs(values), abs(free.guess)), free.bounds.upper - free.bounds.lower)
     std = uncertainty.std_error
-    loose = (std > _LOOSE * size) & (free.guess != 0)
+    # Along a ridge the curvature is a poorer guide, so parameters that trade off are judged more strictly.
+    loose = (std > np.where(std > 5 * uncertainty.alone, _LOOSE_TOGETHER, _LOOSE) * size) & (free.guess != 0)
     return uncertainty.flat | loose | ((std > 2 * _LOOSE * abs(values)) & (std > 100 * uncertainty.alone))
 
 

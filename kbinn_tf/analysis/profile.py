@@ -1,8 +1,11 @@
 """Profile-likelihood intervals: how far a parameter can go while everything else is refitted."""
 
+import itertools
+
 import numpy as np
 
 from kbinn_tf.analysis.uncertainty import Uncertainty
+from kbinn_tf.filtering.likelihood import Evaluation
 from kbinn_tf.filtering.refinement import Refined
 from kbinn_tf.filtering.scoring import maximise
 from kbinn_tf.filtering.unknowns import Unknowns
@@ -16,22 +19,43 @@ def profile_interval(refined: Refined, uncertainty: Uncertainty, entry: int) -> 
     return _end(refined, uncertainty, entry, -1), _end(refined, uncertainty, entry, 1)
 
 
+def distant_equal(refined: Refined, uncertainty: Uncertainty, distance: float, margin: float) -> Evaluation | None:
+    """A point with one parameter `distance` standard errors away, yet within `margin` of the best log-likelihood.
+
+    Where there is one, the likelihood is a curved ridge that its curvature at the top does not describe.
+    """
+    unknowns, best = refined.likelihood.unknowns, refined.optimum.at
+    for entry, side in itertools.product(range(len(uncertainty.std_error)), (-1, 1)):
+        value = best.values[entry] + side * distance * uncertainty.std_error[entry]
+        if unknowns.lower[entry] < value < unknowns.upper[entry]:
+            at = _refitted(refined, uncertainty, best.values, entry, value, 0.1)
+            if at.log_posterior > best.log_posterior - margin:
+                return at
+    return None
+
+
+def _refitted(
+    refined: Refined, uncertainty: Uncertainty, near: np.ndarray, entry: int, value: float, tolerance: float
+) -> Evaluation:
+    """The maximum with one parameter held at `value`."""
+    unknowns, trial = refined.likelihood.unknowns, near.copy()
+    trial[unknowns.parameters] = _carried(uncertainty, unknowns, near[unknowns.parameters], entry, value)
+    fitted = unknowns.fitted & (np.arange(len(near)) != entry)
+    return maximise(refined.likelihood, trial, fitted, tolerance, refined.optimum.at.information).at
+
+
 def _end(refined: Refined, uncertainty: Uncertainty, entry: int, side: int) -> float:
     """Solves √(2·fall in log-likelihood) = quantile, which is nearly linear in the distance."""
-    likelihood, best = refined.likelihood, refined.optimum.at
-    unknowns, centre = likelihood.unknowns, best.values[entry]
+    unknowns, best = refined.likelihood.unknowns, refined.optimum.at
+    centre = best.values[entry]
     bound = float(unknowns.upper[entry] if side > 0 else unknowns.lower[entry])
     size = max(abs(centre), unknowns.scale[entry])
     room = min(abs(bound - centre) * (1 - 1 / _FAR), _FAR * size)
-    fitted = unknowns.fitted & (np.arange(len(best.values)) != entry)
     target = uncertainty.quantile * uncertainty.inflation[entry]
     inside, outside, values = (0.0, 0.0), None, best.values
     distance = min(target * uncertainty.std_error[entry] / uncertainty.inflation[entry], 0.5 * size, room)
     for _ in range(_MAX_POINTS if room > 1e-3 * uncertainty.alone[entry] else 0):
-        trial = values.copy()
-        trial[entry] = centre + side * distance
-        trial[unknowns.parameters] = _carried(uncertainty, unknowns, values[unknowns.parameters], entry, trial[entry])
-        at = maximise(likelihood, trial, fitted, 1e-3, best.information).at
+        at = _refitted(refined, uncertainty, values, entry, centre + side * distance, 1e-3)
         root = float(np.sqrt(2 * max(best.log_posterior - at.log_posterior, 0.0)))
         if abs(root - target) < 0.01:
             return float(centre + side * min(distance * target / root, room))

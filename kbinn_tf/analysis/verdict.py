@@ -6,11 +6,13 @@ from kbinn_tf.analysis.checks import LARGE_FORCE, likeliest_term
 from kbinn_tf.analysis.findings import FitWarning, Outlier
 from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.analysis.identifiability import identifiability_warnings
+from kbinn_tf.analysis.profile import distant_equal
 
 # Another maximum is a rival unless the data favours the best by this much log-likelihood.
 RIVAL_MARGIN = 5.0
 _FEWEST_SAMPLES_PER_PERIOD = 3.5
-_MOSTLY_NOISE, _FAINT_SIGNAL = 0.5, 1000.0
+_MUCH_NOISE, _FAINT_SIGNAL = 0.15, 1000.0
+_FAR_ERRORS, _BENDING_SIGNAL = 5, 10_000.0
 _LISTED_TIMES = 10
 
 FAILURE = FitWarning(
@@ -23,15 +25,18 @@ FAILURE = FitWarning(
 def warnings_of(fit: Fit, others: list[Fit]) -> list[FitWarning]:
     if fit.failed:
         return [FAILURE]
-    return [
-        *_mismatch(fit),
+    warnings = [
+        *mendable_warnings(fit),
         *identifiability_warnings(fit.problem.free, fit.parameters, fit.uncertainty),
         *_rivals(fit, others),
-        *_convergence(fit),
-        *_sampling(fit),
-        *_bounds(fit),
         *_outliers(fit),
     ]
+    return warnings if any(warning.doubtful for warning in warnings) else warnings + _ridge(fit)
+
+
+def mendable_warnings(fit: Fit) -> list[FitWarning]:
+    """Those that a false maximum can cause."""
+    return [*_mismatch(fit), *_convergence(fit), *_sampling(fit), *_bounds(fit)]
 
 
 def differing(fit: Fit, other: Fit) -> np.ndarray:
@@ -91,6 +96,22 @@ def _rivals(fit: Fit, others: list[Fit]) -> list[FitWarning]:
     return []
 
 
+def _ridge(fit: Fit) -> list[FitWarning]:
+    """Only a faint signal leaves the likelihood wide enough to bend, so other fits are spared the search."""
+    if fit.held or not fit.imprecise or fit.signal_energy > _BENDING_SIGNAL:
+        return []
+    far = distant_equal(fit.refined, fit.uncertainty, _FAR_ERRORS, RIVAL_MARGIN)
+    if far is None:
+        return []
+    names = fit.problem.free.names
+    values = ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, far.values, strict=False))
+    message = (
+        f"The standard errors are too hopeful: {values} lies {_FAR_ERRORS} of them away and fits almost as well. "
+        "Use --profile (profile=True) for the intervals, or record a stronger signal."
+    )
+    return [FitWarning("unidentifiable", message, tuple(names))]
+
+
 def _convergence(fit: Fit) -> list[FitWarning]:
     uncertainty = fit.uncertainty
     # The networks alone are not meant to reach the maximum; their distance from it widens the intervals.
@@ -113,9 +134,9 @@ def _sampling(fit: Fit) -> list[FitWarning]:
             "Record more, or fix some of them."
         )
         return [FitWarning("sparse_sampling", message)]
-    if fit.checks.force_share.max() > _MOSTLY_NOISE and fit.signal_energy < _FAINT_SIGNAL:
+    if fit.checks.force_share.max() > _MUCH_NOISE and fit.signal_energy < _FAINT_SIGNAL:
         message = (
-            "Most of the motion is put down to process noise, and the samples are too few to tell that from a "
+            "Much of the motion is put down to process noise, and the samples are too few to tell that from a "
             "motion faster than the sampling. Sample faster or for longer."
         )
         return [FitWarning("sparse_sampling", message)]

@@ -38,6 +38,13 @@ def test_no_fit_is_confidently_wrong(setting, draws):
     assert np.mean([row["ok"] for row in rows]) >= (0.85 if setting == "paper" else 0.5)
 
 
+def test_a_curved_ridge_is_not_passed_as_ok():
+    """This pendulum hardly swings. Its maximum is sharp in M, yet the truth, far along a ridge, fits as well."""
+    draw = protocol.draw(33, damping=0.0)
+    result = kb.identify(draw.system(), draw.record())
+    assert [warning.code for warning in result.warnings] == ["unidentifiable"]
+
+
 @pytest.mark.parametrize("architecture", ["mlp", "pinn"])
 def test_tanh_networks_find_a_decay_rate(architecture):
     time = np.linspace(0, 2, 200)
