@@ -14,7 +14,7 @@ from kbinn_tf.analysis.findings import ParameterEstimate, Rival, Validation
 from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.analysis.identifiability import undetermined
 from kbinn_tf.analysis.profile import profile_interval
-from kbinn_tf.analysis.verdict import differing, outliers_of, warnings_of
+from kbinn_tf.analysis.verdict import differing, outliers_of, roughness, warnings_of
 from kbinn_tf.model.parts import bounds
 from kbinn_tf.model.system import names
 from kbinn_tf.options import Options
@@ -38,7 +38,7 @@ def summarise(
         system=problem.system.name,
         records=[series.name for series in problem.series],
         samples=problem.samples,
-        parameters=_parameters(fit, options, progress),
+        parameters=_parameters(fit, attempts, options, progress),
         log_likelihood=log_likelihood,
         aic=2 * fitted - 2 * log_likelihood,
         bic=float(np.log(problem.samples)) * fitted - 2 * log_likelihood,
@@ -66,7 +66,7 @@ def _notes(fit: Fit) -> list[str]:
     return notes
 
 
-def _parameters(fit: Fit, options: Options, progress: Callable[[str], None]) -> dict[str, ParameterEstimate]:
+def _parameters(fit: Fit, attempts: list[Fit], options: Options, progress: Callable[[str], None]) -> dict[str, ParameterEstimate]:
     free, estimates = fit.problem.free, {}
     from_networks = fit.trained.estimate.parameters if fit.trained else np.full(len(free), np.nan)
     for column, parameter in enumerate(fit.problem.system.parameters):
@@ -77,7 +77,7 @@ def _parameters(fit: Fit, options: Options, progress: Callable[[str], None]) -> 
         for entry in np.unique(free.index[:, column]):
             value, std, interval = np.nan, np.inf, bounds(parameter)
             if not fit.failed:
-                value, (std, interval) = float(fit.parameters[entry]), _spread(fit, entry)
+                value, (std, interval) = float(fit.parameters[entry]), _spread(fit, attempts, entry)
                 if options.profile and not fit.held:
                     progress(f"Profiling {free.names[entry]}")
                     interval = profile_interval(fit.refined, fit.uncertainty, entry)
@@ -87,10 +87,10 @@ def _parameters(fit: Fit, options: Options, progress: Callable[[str], None]) -> 
     return estimates
 
 
-def _spread(fit: Fit, entry: int) -> tuple[float, tuple[float, float]]:
+def _spread(fit: Fit, attempts: list[Fit], entry: int) -> tuple[float, tuple[float, float]]:
     free, uncertainty, value = fit.problem.free, fit.uncertainty, fit.parameters[entry]
     lower, upper = float(free.bounds.lower[entry]), float(free.bounds.upper[entry])
-    std = uncertainty.std_error[entry] / uncertainty.inflation[entry]
+    std = np.hypot(uncertainty.std_error[entry] / uncertainty.inflation[entry], roughness(fit, attempts)[entry])
     std = float(max(np.hypot(std, fit.held * uncertainty.shortfall[entry]), _ROUNDING * abs(value)))
     if undetermined(free, fit.parameters, uncertainty)[entry]:
         # The curvature at one point says nothing of how far so flat a likelihood reaches.

@@ -87,7 +87,7 @@ def test_a_function_counts_with_its_code_and_the_globals_that_it_reads():
 def test_without_workers_dask_is_not_needed(tmp_path, monkeypatch):
     monkeypatch.setitem(sys.modules, "distributed", None)
     assert values(kb.run_many(abs, {"a": -1}, tmp_path)) == [1]
-    with pytest.raises(kb.InputError, match=r"kbinn_tf\[cluster\]"):
+    with pytest.raises(kb.InputError, match=r"dask\[distributed\]"):
         kb.run_many(abs, {"b": -1}, tmp_path, workers=1)
 
 

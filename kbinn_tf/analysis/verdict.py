@@ -14,6 +14,7 @@ _FEWEST_SAMPLES_PER_PERIOD = 3.5
 _MUCH_NOISE, _FAINT_SIGNAL = 0.15, 1000.0
 _FAR_ERRORS, _BENDING_SIGNAL = 5, 10_000.0
 _LISTED_TIMES = 10
+_HAIR = 0.005
 
 FAILURE = FitWarning(
     "not_converged",
@@ -42,6 +43,20 @@ def mendable_warnings(fit: Fit) -> list[FitWarning]:
 def differing(fit: Fit, other: Fit) -> np.ndarray:
     """Which of the other fit's parameters lie well outside this one's intervals."""
     return abs(other.parameters - fit.parameters) > 3 * fit.uncertainty.std_error
+
+
+def roughness(fit: Fit, others: list[Fit]) -> np.ndarray:
+    """How far equally good attempts ended from this fit, where that is a hair's breadth yet many standard errors.
+
+    Kinks make the likelihood rough on a scale that very precise data can resolve. It is error, not a rival.
+    """
+    equals = [other for other in others if other.score > fit.score - RIVAL_MARGIN]
+    gaps = [abs(other.parameters - fit.parameters) * (differing(fit, other) & _close(fit, other)) for other in equals]
+    return np.max([np.zeros(len(fit.parameters)), *gaps], axis=0)
+
+
+def _close(fit: Fit, other: Fit) -> np.ndarray:
+    return abs(other.parameters - fit.parameters) < _HAIR * abs(fit.parameters)
 
 
 def outliers_of(fit: Fit) -> list[Outlier]:
@@ -86,7 +101,7 @@ def _mismatch(fit: Fit) -> list[FitWarning]:
 def _rivals(fit: Fit, others: list[Fit]) -> list[FitWarning]:
     names = np.array(fit.problem.free.names)
     for other in sorted(others, key=lambda each: -each.score):
-        if other.score > fit.score - RIVAL_MARGIN and (apart := differing(fit, other)).any():
+        if other.score > fit.score - RIVAL_MARGIN and (apart := differing(fit, other) & ~_close(fit, other)).any():
             values = ", ".join(f"{n} = {v:.4g}" for n, v in zip(names[apart], other.parameters[apart], strict=True))
             message = (
                 f"Another solution fits almost as well: {values} (log-likelihood {fit.score - other.score:.1f} lower). "
