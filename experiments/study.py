@@ -84,6 +84,7 @@ def launch(name: str, main: Callable[[Study], None], draws: int | None = None) -
     flags.FLAGS.set_default("verbosity", logging.WARNING)
 
     def start(arguments: Sequence[str]) -> None:
+        logging.set_verbosity(logging.WARNING)
         given = flags.FLAGS
         if arguments[1:]:
             raise app.UsageError(f'"{arguments[1]}" is not a flag. Write --name=value.', exitcode=2)

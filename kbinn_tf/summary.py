@@ -66,7 +66,9 @@ def _notes(fit: Fit) -> list[str]:
     return notes
 
 
-def _parameters(fit: Fit, attempts: list[Fit], options: Options, progress: Callable[[str], None]) -> dict[str, ParameterEstimate]:
+def _parameters(
+    fit: Fit, attempts: list[Fit], options: Options, progress: Callable[[str], None]
+) -> dict[str, ParameterEstimate]:
     free, estimates = fit.problem.free, {}
     from_networks = fit.trained.estimate.parameters if fit.trained else np.full(len(free), np.nan)
     for column, parameter in enumerate(fit.problem.system.parameters):
