@@ -5,7 +5,6 @@ import itertools
 from collections.abc import Callable, Iterator
 
 import numpy as np
-import tensorflow as tf
 
 from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.analysis.identifiability import undetermined
@@ -123,8 +122,8 @@ class Search:
     def _integration(self, estimate: Estimate, trained: Trained | None) -> Integration:
         series = self.problem.series[0]
         time = series.time[series.spread(_PROBES)]
-        states = self.first.paths[0].at(time) if trained is None else trained.networks.state(tf.constant(time)).numpy()
-        return integration_for(self.problem, estimate, states)
+        path = self.first.paths[0] if trained is None else trained.path
+        return integration_for(self.problem, estimate, path.at(time), self.first.features)
 
     def _tracked(self, estimate: Estimate) -> FirstGuess:
         """The first guess, with the paths that the filter follows under this estimate where it can."""

@@ -12,6 +12,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from kbinn_tf.filtering.averaging import averaged
 from kbinn_tf.filtering.sweep import Integration, Start, Sweep, chunks, lane_width
 from kbinn_tf.filtering.unknowns import Unknowns
 
@@ -31,18 +32,28 @@ class Evaluation(NamedTuple):
 
 
 class Likelihood:
-    def __init__(self, unknowns: Unknowns, integration: Integration, robust: bool) -> None:
+    """Of the records, or with `group` of their averages over so many rows."""
+
+    def __init__(self, unknowns: Unknowns, integration: Integration, robust: bool, group: int = 1) -> None:
         self.unknowns, self.integration, self.robust = unknowns, integration, robust
-        self.problem = unknowns.problem
-        self._chunks = [list(chunks(series)) for series in self.problem.series]
-        self._block_rows = -(-sum(len(series.time) for series in self.problem.series) // _SCORE_BLOCKS)
+        self.problem, self._group = unknowns.problem, group
+        self._series = [each if group == 1 else averaged(self.problem, each, group) for each in self.problem.series]
+        self._chunks = [list(chunks(series)) for series in self._series]
+        self._block_rows = -(-sum(len(series.time) for series in self._series) // _SCORE_BLOCKS)
+
+    @functools.cached_property
+    def rough(self) -> "Likelihood":
+        """A cheaper likelihood of nearly the same shape, or else this one. An average would hide its outliers."""
+        if self.robust or self.integration.group == self._group:
+            return self
+        return Likelihood(self.unknowns, self.integration, self.robust, self.integration.group)
 
     def evaluate(self, values: np.ndarray, steps: np.ndarray | None = None, budget: int | None = None) -> Evaluation:
         """Derivatives are taken in each unknown whose entry in `steps` is not zero."""
         size = len(values)
         steps = np.zeros(size) if steps is None else (values + steps) - values
         total, information, scores, substeps = 0.0, np.zeros((size, size)), [], 0
-        for record, series in enumerate(self.problem.series):
+        for record, series in enumerate(self._series):
             varied = np.flatnonzero((steps != 0) & self.unknowns.of_record(record))
             sweeps = self._sweeps(values + np.vstack([np.zeros(size), np.diag(steps)[varied]]), record)
             blocks = np.zeros((len(series.time) // self._block_rows + 1, size))
@@ -78,6 +89,7 @@ class Likelihood:
     def _sweeps(self, lanes: np.ndarray, record: int) -> list[Sweep]:
         model, width = self.problem.model, lane_width(self.problem.model)
         start = self.unknowns.starts(lanes[np.arange(-(-len(lanes) // width) * width) % len(lanes)], record)
+        start = start._replace(noise_variance=start.noise_variance / self._group)
         groups = [Start(*(part[:, at : at + width] for part in start)) for at in range(0, len(lanes), width)]
         return [Sweep(model, group, self.integration, self.robust, detailed=False) for group in groups]
 

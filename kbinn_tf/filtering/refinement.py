@@ -5,6 +5,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kbinn_tf.filtering.averaging import group_size
 from kbinn_tf.filtering.likelihood import Likelihood
 from kbinn_tf.filtering.scoring import Optimum, maximise
 from kbinn_tf.filtering.sweep import Integration
@@ -59,7 +60,7 @@ def _sharpened(refined: Refined, fitted: np.ndarray) -> Refined:
     return refined
 
 
-def integration_for(problem: Problem, estimate: Estimate, states: np.ndarray) -> Integration:
+def integration_for(problem: Problem, estimate: Estimate, states: np.ndarray, features: list[int]) -> Integration:
     """Chooses the integrator from the modes along `states`, a path at the first record's `spread` rows."""
     series, scales = problem.series[0], estimate.scales
     spacing = min(each.spacing for each in problem.series)
@@ -78,7 +79,8 @@ def integration_for(problem: Problem, estimate: Estimate, states: np.ndarray) ->
     precision = np.sqrt(np.nanmin(noise / np.maximum(signal, 1e-300), initial=1.0))
     # The error estimate is of lower order than the result, whose true error stays far below the noise.
     accuracy = np.clip(0.01 * precision**0.75, 1e-6, 3e-4) * (0.1 if stiff else 1.0)
-    return Integration(stiff, accuracy * scales.size, spacing * (1e-9 if stiff else 1e-3))
+    group = group_size(problem, features, float(np.median(abs(modes).max(axis=1))))
+    return Integration(stiff, accuracy * scales.size, spacing * (1e-9 if stiff else 1e-3), group)
 
 
 def local_modes(

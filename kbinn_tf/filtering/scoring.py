@@ -37,15 +37,32 @@ def maximise(
 
     `information` from a point nearby sizes the first differences.
     """
+    if likelihood.rough is not likelihood:
+        # Averages say little of the measurement noise, which the first guess has from all the samples.
+        searched = fitted.copy()
+        searched[likelihood.unknowns.noise] = False
+        near = _climb(likelihood.rough, values, searched, tolerance, information).at
+        if np.isfinite(near.log_posterior):
+            optimum = _climb(likelihood, near.values, fitted, tolerance, near.information)
+            if np.isfinite(optimum.at.log_posterior):
+                return optimum
+    return _climb(likelihood, values, fitted, tolerance, information)
+
+
+def _climb(
+    likelihood: Likelihood, values: np.ndarray, fitted: np.ndarray, tolerance: float, information: np.ndarray | None
+) -> Optimum:
     unknowns, fineness = likelihood.unknowns, _FINE
     steps = difference_steps(unknowns, values, information, fineness)
     now = likelihood.evaluate(values, steps * fitted)
     history, radius, length, damping, remaining, misses = [now.log_posterior], 1.0, 1.0, 0.0, np.inf, 0
     for _ in range(_MAX_STEPS if np.isfinite(now.log_posterior) else 0):
-        remaining = _gain(now, best_step(unknowns, now, fitted, _WIDEST_RADIUS))
+        widest = best_step(unknowns, now, fitted, _WIDEST_RADIUS)
+        remaining = _gain(now, widest)
         if remaining < tolerance:
             break
-        step = length * best_step(unknowns, now, fitted, radius, damping)
+        trusted = radius == _WIDEST_RADIUS and not damping
+        step = length * (widest if trusted else best_step(unknowns, now, fitted, radius, damping))
         values, budget = np.clip(now.values + step, unknowns.lower, unknowns.upper), 10 * now.substeps + 10_000
         steps = difference_steps(unknowns, values, now.information, fineness)
         # With many unknowns a rejected step would waste all their lanes, so the step is tried alone first.

@@ -27,12 +27,12 @@ def promising_guesses(
     # A guess of zero says nothing of the parameter's size, so there is no range to spread it over.
     offsets *= (problem.free.guess != 0) | np.isfinite(bounds.upper - bounds.lower)
     free = bounds.release(estimate.parameters) + offsets * random.choice([0.25, 0.5, 1.0], (count, 1))
-    candidates = np.array([bounds.constrain(row)[0] for row in free])
+    candidates = bounds.constrain(free)[0]
 
     unknowns = Unknowns(problem, estimate)
     lanes = np.tile(unknowns.first, (count, 1))
     lanes[:, unknowns.parameters] = candidates
-    scores = Likelihood(unknowns, integration, options.robust).compare(lanes)
+    scores = Likelihood(unknowns, integration, options.robust).rough.compare(lanes)
     chosen: list[int] = []
     for index in np.argsort(-scores, kind="stable"):
         apart = _NEAR if 2 * len(chosen) < wanted else _FAR

@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from kbinn_tf.data.series import Series
-from kbinn_tf.filtering.step import Interval, Setting, Step, setting_signature, step_function
+from kbinn_tf.filtering.step import Interval, Setting, Step, step_function
 from kbinn_tf.model.algebra import LARGE, floats
 from kbinn_tf.model.linearisation import Model, graph_function, once_per_model
 
@@ -26,6 +26,7 @@ class Integration:
     stiff: bool
     tolerance: np.ndarray  # [states]
     min_step: float
+    group: int = 1  # how many rows a search may average
 
 
 class Start(NamedTuple):
@@ -83,17 +84,16 @@ class Sweep:
 
     def __init__(self, model: Model, start: Start, integration: Integration, robust: bool, detailed: bool) -> None:
         self._loop = compiled_loop(model, integration.stiff, detailed)
-        self._setting = setting_of(start, integration, robust)
-        self._mean = tf.constant(start.mean)
-        self._covariance = tf.constant(np.eye(model.states)[:, :, None] * start.variance)
+        # Each argument of a call costs as much as filtering twenty rows, so all that has lanes goes into one.
+        covariance = np.eye(model.states)[:, :, None] * start.variance
+        shared = np.r_[integration.tolerance, integration.min_step, robust][:, None] * np.ones(start.mean.shape[1])
+        self._carried = tf.constant(np.vstack([start.mean, *covariance, *start[:3], shared]))
         self.substeps = 0
 
     def advance(self, rows: slice, chunk: tf.Tensor, budget: int | None = None) -> list[np.ndarray]:
         count = rows.stop - rows.start
         limits = tf.constant([count, budget or _USUAL_SUBSTEPS * count + 50_000], tf.int32)
-        self._mean, self._covariance, substeps, kept = self._loop(
-            self._mean, self._covariance, chunk, limits, self._setting
-        )
+        self._carried, substeps, kept = self._loop(self._carried, chunk, limits)
         self.substeps = max(self.substeps, int(substeps))
         return [np.asarray(array)[:count] for array in kept]
 
@@ -114,7 +114,12 @@ def compiled_loop(model: Model, stiff: bool, detailed: bool) -> Callable[..., An
     def keep(step: Step) -> tuple[tf.Tensor, ...]:
         return (*step[:4], *step.prediction[:3]) if detailed else step[2:4]
 
-    def loop(mean: tf.Tensor, covariance: tf.Tensor, chunk: tf.Tensor, limits: tf.Tensor, setting: Setting) -> Any:
+    sizes = [n, n * n, model.parameters, n, model.outputs, n, 1, 1]
+
+    def loop(carried: tf.Tensor, chunk: tf.Tensor, limits: tf.Tensor) -> Any:
+        """`carried` holds the mean, the covariance and the fields of a Setting."""
+        mean, covariance, parameters, process, noise, tolerance, min_step, robust = tf.split(carried, sizes)
+        setting = Setting(parameters, process, noise, tolerance, min_step[0, 0], robust[0, 0])
         count, budget = tf.unstack(limits)
 
         def advance(row: tf.Tensor, mean: tf.Tensor, covariance: tf.Tensor, used: tf.Tensor, kept: Any) -> Any:
@@ -125,10 +130,10 @@ def compiled_loop(model: Model, stiff: bool, detailed: bool) -> Callable[..., An
             return row + 1, mean, covariance, used + step.prediction.substeps, kept
 
         arrays = [tf.TensorArray(tf.float64, CHUNK_ROWS, element_shape=[*shape, lanes]) for shape in shapes]
-        start = (0, mean, covariance, 0, arrays)
+        start = (0, mean, tf.reshape(covariance, [n, n, lanes]), 0, arrays)
         _, mean, covariance, used, arrays = tf.while_loop(lambda row, *_: row < count, advance, start)
-        return mean, covariance, used, [array.stack() for array in arrays]
+        carried = tf.concat([mean, tf.reshape(covariance, [n * n, lanes]), carried[n + n * n :]], 0)
+        return carried, used, [array.stack() for array in arrays]
 
     chunk = floats(CHUNK_ROWS, 2 + 2 * model.inputs + model.outputs)
-    signature = (floats(n, lanes), floats(n, n, lanes), chunk, tf.TensorSpec([2], tf.int32))
-    return graph_function(loop, *signature, setting_signature(model, lanes), compiled=True)
+    return graph_function(loop, floats(sum(sizes), lanes), chunk, tf.TensorSpec([2], tf.int32), compiled=True)

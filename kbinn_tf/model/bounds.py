@@ -20,9 +20,10 @@ class Bounds(NamedTuple):
     scale: np.ndarray
 
     def constrain(self, free: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """The values and their derivatives."""
-        value, slope = _with_slope()(tf.constant(np.stack([free, *self])))
-        return value.numpy(), slope.numpy()
+        """The values and their derivatives, for one vector or a row for each of many."""
+        rows = np.stack(np.broadcast_arrays(free, *self)).reshape(4, free.size)
+        value, slope = _with_slope()(tf.constant(rows)).numpy().reshape(2, *free.shape)
+        return value, slope
 
     def release(self, value: np.ndarray) -> np.ndarray:
         """The inverse of `constrain`. A value on its bound is first moved a little inside."""
@@ -48,11 +49,11 @@ def constrained(free: tf.Tensor, lower: tf.Tensor, upper: tf.Tensor, scale: tf.T
 
 @functools.cache
 def _with_slope() -> Callable[[tf.Tensor], Any]:
-    def with_slope(rows: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def with_slope(rows: tf.Tensor) -> tf.Tensor:
         free, lower, upper, scale = tf.unstack(rows)
         with tf.GradientTape() as tape:
             tape.watch(free)
             value = constrained(free, lower, upper, scale)
-        return value, tape.gradient(value, free)
+        return tf.stack([value, tape.gradient(value, free)])
 
     return graph_function(with_slope, floats(4, None))

@@ -21,11 +21,13 @@ from kbinn_tf.networks.tanh import TanhNetwork
 from kbinn_tf.options import Options
 from kbinn_tf.training.first_guess import FirstGuess
 from kbinn_tf.training.outcome import Trained
+from kbinn_tf.training.probes import Path
 from kbinn_tf.training.residuals import covariance_rate, flipped, mean_residual, output_cost, riccati_rate, times
 
 # The paper gives no Q. An unknown one is this share of (RMS of x') × (standard deviation of x).
 _PROCESS_SHARE = 1e-3
 _FIRST_SPREAD = 0.1  # of ψ before training, as a share of each state's size
+_PATH_POINTS = 1000
 _REPORTS = 100
 
 
@@ -67,7 +69,9 @@ def train_adam(problem: Problem, first: FirstGuess, options: Options, progress: 
         parameters=loss.parameters().numpy(), process_variance=loss.process_variance, initial=np.array(initial)
     )
     losses = dict(zip(("L1", "L2", "L3"), terms.numpy().tolist(), strict=True))
-    return Trained(estimate, loss.networks, {"Adam": history}, losses)
+    time = records[0].time[records[0].spread(_PATH_POINTS)]
+    path = Path(time, loss.networks.state(tf.constant(time)).numpy())
+    return Trained(estimate, loss.networks, path, {"Adam": history}, losses)
 
 
 def extended(series: Series, share: float) -> Series:

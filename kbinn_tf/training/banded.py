@@ -20,7 +20,8 @@ class NormalEquations:
 
     def __init__(self, units: int, outputs: int, border: int) -> None:
         self._outputs, self._span = outputs, ACTIVE * outputs
-        self._band = np.zeros((units, outputs, self._span))
+        # Each unit's block row from its diagonal block on, with room for `solve` to shear it into a band.
+        self._blocks = np.zeros((units, outputs, self._span + outputs))
         # The last column of the border is the residual.
         self._side = np.zeros((units, outputs, border + 1))
         self._corner = np.zeros((border + 1, border + 1))
@@ -31,18 +32,18 @@ class NormalEquations:
         `first` holds each interval's first unit, in rising order.
         """
         span, n = self._span, self._outputs
-        gram = np.swapaxes(rows, 1, 2).copy() @ rows
+        gram = np.swapaxes(rows, 1, 2) @ rows
         columns = np.append(border, -1).astype(int)
         self._corner[np.ix_(columns, columns)] += gram[:, span:, span:].sum(axis=0)
+        side = np.zeros((len(rows), span, len(self._corner)))
+        side[:, :, columns] = gram[:, :span, span:]
         # Rising without a gap, the units are a slice, which NumPy adds to far faster than to a list.
         unbroken = first[-1] - first[0] == len(first) - 1
         for unit in range(ACTIVE):
             units = slice(first[0] + unit, first[-1] + unit + 1) if unbroken else first + unit
-            for output, row in enumerate(range(unit * n, (unit + 1) * n)):
-                self._band[units, output, : span - row] += gram[:, row, row:span]
-            side = np.zeros((len(rows), n, len(self._corner)))
-            side[:, :, columns] = gram[:, unit * n : (unit + 1) * n, span:]
-            self._side[units] += side
+            own = slice(unit * n, (unit + 1) * n)
+            self._blocks[units, :, : span - own.start] += gram[:, own, own.start : span]
+            self._side[units] += side[:, own]
 
     def add_to_border(self, gradient: np.ndarray, curvature: np.ndarray) -> None:
         self._corner[:-1, :-1] += np.diag(curvature)
@@ -50,7 +51,8 @@ class NormalEquations:
 
     def solve(self, kernel_damping: float, border_damping: float) -> Solution | None:
         """The damped Gauss-Newton step, or None if the matrix is not positive definite."""
-        band = self._band.reshape(-1, self._span).copy()
+        rows = [self._blocks[:, row, row : row + self._span] for row in range(self._outputs)]
+        band = np.stack(rows, axis=1).reshape(-1, self._span)
         side = self._side.reshape(len(band), -1)
         band[:, 0] = band[:, 0] * (1 + 1e-13) + kernel_damping
         factor, failed = lapack.dpbtrf(band.T, lower=1, overwrite_ab=1)
@@ -67,3 +69,11 @@ class NormalEquations:
         gain = -(kernel @ side[:, -1] + border @ self._corner[:-1, -1]) / 2
         log_determinant += 2 * np.log(factor[0]).sum()
         return Solution(kernel.reshape(-1, self._outputs), border, float(gain), float(log_determinant))
+
+
+def intervals_last(array: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(array.transpose(*range(1, array.ndim), 0))
+
+
+def intervals_first(array: np.ndarray) -> np.ndarray:
+    return np.ascontiguousarray(array.transpose(-1, *range(array.ndim - 1)))

@@ -12,7 +12,7 @@ from kbinn_tf.model.algebra import floats
 from kbinn_tf.model.linearisation import graph_function
 from kbinn_tf.networks.local import ACTIVE
 from kbinn_tf.networks.pair import triangular_factor
-from kbinn_tf.training.banded import NormalEquations
+from kbinn_tf.training.banded import NormalEquations, intervals_first, intervals_last
 from kbinn_tf.training.layout import POINTS, Layout
 from kbinn_tf.training.residuals import covariance_rate, riccati_rate
 
@@ -102,14 +102,16 @@ class CovarianceObjective:
         stride = max(_ENTRIES_AT_ONCE // (ACTIVE * size) ** 2, 1)
         for first in range(0, len(grid.width), stride):
             at = slice(first, first + stride)
-            by_entry, by_rate = (
-                array.reshape(-1, POINTS, size, 1, size) * grid.width[at, None, None, None, None]
-                for array in self._derivatives(point, slice(first * POINTS, (first + stride) * POINTS))
+            discount = 1 / np.sqrt(1 + np.sum(residual[at] ** 2, axis=2))
+            by_entry, by_rate = self._derivatives(point, slice(first * POINTS, (first + stride) * POINTS))
+            units, unit_rates = (
+                (array[at] * (discount * grid.width[at, None])[..., None]).reshape(-1, ACTIVE).T for array in points[2:]
             )
-            rows = by_entry * points.units[at, :, None, :, None] + by_rate * points.unit_rates[at, :, None, :, None]
-            rows = np.concatenate([rows.reshape(-1, POINTS, size, ACTIVE * size), residual[at, ..., None]], axis=3)
-            rows /= np.sqrt(1 + np.sum(residual[at] ** 2, axis=2))[..., None, None]
-            equations.add(grid.first[at], rows.reshape(len(rows), POINTS * size, -1), no_border)
+            rows = np.empty((size, ACTIVE * size + 1, discount.size))
+            for unit in range(ACTIVE):
+                rows[:, unit * size : (unit + 1) * size] = by_entry * units[unit] + by_rate * unit_rates[unit]
+            rows[:, -1] = (residual[at] * discount[..., None]).reshape(-1, size).T
+            equations.add(grid.first[at], intervals_first(rows).reshape(len(discount), POINTS * size, -1), no_border)
         jacobian = np.tile(np.eye(size, ACTIVE * size) * scale[:, None], (len(initial), 1, 1))
         equations.add(grid.first[grid.openings], np.concatenate([jacobian, initial[..., None]], axis=2), no_border)
         return equations
@@ -118,18 +120,20 @@ class CovarianceObjective:
         """Of the residual M + Mᵀ + UᵀSU − W, with M = U⁻¹(U' − AU) and W = U⁻¹Q̂U⁻ᵀ, in each entry and its rate.
 
         A change of one entry of U changes each term by an outer product, so no tape is needed.
+        Both results are [residuals, entries, points].
         """
         factor, rate, inverse = point.factor[at], point.factor_rate[at], point.inverse[at]
         jacobian, information, noise = (term[at] for term in self._flat_terms)
         a, b = np.tril_indices(self.states)
         drift = inverse @ (rate - jacobian @ factor) - inverse @ noise @ np.swapaxes(inverse, 1, 2)
         pull = np.swapaxes(factor, 1, 2) @ information - inverse @ jacobian
-        unit = np.eye(self.states)[None]
+        unit = np.eye(self.states)[..., None]
+        inverse, drift, pull = map(intervals_last, (inverse, drift, pull))
 
         def symmetric(left: np.ndarray, right: np.ndarray) -> np.ndarray:
-            return left[:, a[:, None], a] * right[:, b, b[:, None]] + left[:, b[:, None], a] * right[:, b, a[:, None]]
+            return left[a[:, None], a] * right[b, b[:, None]] + left[b[:, None], a] * right[b, a[:, None]]
 
         by_rate = symmetric(inverse, unit)
         by_entry = symmetric(pull, unit) - symmetric(inverse, drift)
-        growth = np.where(a == b, factor[:, a, b], 1.0)[:, None]
-        return by_entry * growth + by_rate * ((a == b) * rate[:, a, b])[:, None], by_rate * growth
+        growth = np.where(a == b, factor[:, a, b], 1.0).T
+        return by_entry * growth + by_rate * ((a == b) * rate[:, a, b]).T, by_rate * growth

@@ -19,6 +19,7 @@ from kbinn_tf.training.layout import POINTS, layout_of
 from kbinn_tf.training.levenberg import minimise
 from kbinn_tf.training.mean_step import MeanNetwork, MeanObjective, Point, Weights
 from kbinn_tf.training.outcome import Trained
+from kbinn_tf.training.probes import Path
 from kbinn_tf.training.residuals import output_cost
 from kbinn_tf.training.riccati_start import stepped_kernel
 from kbinn_tf.training.warm_start import INITIAL_FLOOR, equation_weights, smoothing_weights, spread_of, warm_start
@@ -64,7 +65,9 @@ def train_local(problem: Problem, first: FirstGuess, options: Options, loosest: 
         "L3": likelihood(point),
     }
     estimate = Estimate(point.parameters, process_variance, noise_variance, initial, scales)
-    return Trained(estimate, networks, history, losses)
+    own = layout.grid.of_record(0)
+    path = Path(layout.collocation.time[own].ravel(), np.concatenate(point.state[own]))
+    return Trained(estimate, networks, path, history, losses)
 
 
 def _process_variance(problem: Problem, point: Point, slack: np.ndarray) -> np.ndarray:

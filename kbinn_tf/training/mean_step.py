@@ -13,7 +13,7 @@ from kbinn_tf.model.linearisation import Linearisation, Model, graph_function, o
 from kbinn_tf.model.parameters import PriorTerms
 from kbinn_tf.model.problem import Problem, Scales
 from kbinn_tf.networks.local import ACTIVE
-from kbinn_tf.training.banded import NormalEquations
+from kbinn_tf.training.banded import NormalEquations, intervals_first, intervals_last
 from kbinn_tf.training.layout import POINTS, Layout, Points
 from kbinn_tf.training.residuals import mean_residual
 
@@ -56,7 +56,11 @@ class Weights(NamedTuple):
 def training_step(model: Model) -> Callable[..., Any]:
     """ξ, ξ' and the linearised f at the collocation points; ξ and the linearised g at the bins."""
 
-    def step(weights: tf.Tensor, parameters: tf.Tensor, collocation: Points, bins: Points) -> Any:
+    sizes = [1, model.inputs, ACTIVE, ACTIVE]
+
+    def step(weights: tf.Tensor, parameters: tf.Tensor, table: tf.Tensor) -> Any:
+        collocation, bins = (Points(*tf.split(part, sizes, 2)) for part in tf.unstack(table))
+
         def linearise(function: Callable[..., Linearisation], points: Points) -> tuple[tf.Tensor, Linearisation]:
             state = points.units @ weights
             count = tf.size(points.time)
@@ -66,9 +70,8 @@ def training_step(model: Model) -> Callable[..., Any]:
         state, f = linearise(model.dynamics, collocation)
         return state, collocation.unit_rates @ weights, f, *linearise(model.measurement, bins)
 
-    units = floats(None, POINTS, ACTIVE)
-    points = Points(floats(None, POINTS), floats(None, POINTS, model.inputs), units, units)
-    return graph_function(step, floats(None, ACTIVE, model.states), floats(model.parameters, None), points, points)
+    table = floats(2, None, POINTS, sum(sizes))
+    return graph_function(step, floats(None, ACTIVE, model.states), floats(model.parameters, None), table)
 
 
 class MeanNetwork:
@@ -77,7 +80,7 @@ class MeanNetwork:
     def __init__(self, problem: Problem, layout: Layout, scales: Scales, guess: np.ndarray) -> None:
         self.problem, self.layout, self.scales = problem, layout, scales
         self.guess = problem.free.bounds.release(guess)
-        self._points = [Points(*map(tf.constant, points)) for points in (layout.collocation, layout.bins)]
+        self._points = tf.constant(np.stack([np.dstack(points) for points in (layout.collocation, layout.bins)]))
         self._records = np.repeat(layout.grid.record, POINTS)
 
     def evaluate(self, kernel: np.ndarray, free: np.ndarray) -> Point:
@@ -86,7 +89,7 @@ class MeanNetwork:
         parameters = problem.free.by_record(values)
         weights = layout.grid.active_weights(kernel * self.scales.size + self.scales.centre)
         state, rate, f, bin_state, g = training_step(problem.model)(
-            tf.constant(weights), tf.constant(parameters.T[:, self._records]), *self._points
+            tf.constant(weights), tf.constant(parameters.T[:, self._records]), self._points
         )
         f, g, bin_state = _by_interval(f), _by_interval(g), bin_state.numpy()
         # Averaging the units over each output's own samples makes the binning exact for a linear g.
@@ -167,34 +170,40 @@ class MeanObjective:
         return equations
 
     def _rows(self, point: Point, at: slice, slopes: np.ndarray, equation: np.ndarray, data: np.ndarray) -> np.ndarray:
+        """[intervals, residuals, columns]. Built with the intervals last, where NumPy broadcasts fastest."""
         layout, size, weights = self.network.layout, self.network.scales.size, self.weights
         columns, count, n = self.network.problem.free.columns, len(equation), len(size)
         span, split = ACTIVE * n, POINTS * n
-        rows = np.empty((count, split + data[0].size, span + len(columns) + 1))
+        rows = np.zeros((split + data[0].size, span + len(columns) + 1, count))
+        of_equation, of_data = (part.reshape(POINTS, -1, *rows.shape[1:]) for part in np.split(rows, [split]))
 
-        units, unit_rates = (array[at, :, None, :, None] for array in layout.collocation[2:])
-        by_weight = unit_rates * np.diag(size)[:, None] - units * (point.f.state[at] * size)[:, :, :, None]
-        rows[:, :split, :span] = by_weight.reshape(count, split, span)
-        rows[:, :split, span:-1] = -(point.f.parameter[at][..., columns] * slopes).reshape(count, split, len(columns))
-        by_weight = layout.sample_units[at, ..., None] * (point.g.state[at] * -size)[:, :, :, None]
-        rows[:, split:, :span] = by_weight.reshape(count, -1, span)
-        by_parameter = -point.g.parameter[at][..., columns] * slopes * (layout.counts[at] > 0)[..., None]
-        rows[:, split:, span:-1] = by_parameter.reshape(count, data[0].size, len(columns))
-        rows[:, :, -1] = 0
+        def last(array: np.ndarray) -> np.ndarray:
+            return intervals_last(array[at])
+
+        f_state, g_state = (last(part.state) * -size[:, None] for part in (point.f, point.g))
+        units, unit_rates, sample_units = map(last, (*layout.collocation[2:], layout.sample_units))
+        for unit in range(ACTIVE):
+            own = slice(unit * n, (unit + 1) * n)
+            np.multiply(f_state, units[:, None, None, unit], out=of_equation[:, :, own])
+            np.einsum("paai->pai", of_equation[:, :, own])[...] += unit_rates[:, None, unit] * size[:, None]
+            np.multiply(g_state, sample_units[:, :, None, unit], out=of_data[:, :, own])
+        of_equation[:, :, span:-1] = last(point.f.parameter)[:, :, columns] * -slopes[:, None]
+        of_data[:, :, span:-1] = last(point.g.parameter)[:, :, columns] * -slopes[:, None]
+        of_data[:, :, span:-1] *= last(layout.counts > 0)[:, :, None]
         if weights.gain is not None:
-            rows[:, :split] -= np.tile(weights.gain[at] @ rows[:, split:], (1, POINTS, 1))
+            of_equation -= intervals_last(weights.gain[at] @ intervals_first(rows[split:]))
 
-        rows *= np.hstack([weights.equation[at].reshape(count, -1), weights.data[at].reshape(count, -1)])[..., None]
-        rows[:, :split] = (_SUM_AND_DIFFERENCE @ rows[:, :split].reshape(count, POINTS, -1)).reshape(count, split, -1)
-        rows[:, :, -1] = np.hstack([equation.reshape(count, -1), data.reshape(count, -1)])
-        discount = np.sqrt(1 + np.sum(equation**2, axis=1) / self.tolerated)
-        rows[:, :split] /= np.tile(discount, POINTS)[..., None]
-        return rows if np.isfinite(rows.sum()) else np.nan_to_num(rows, posinf=0.0, neginf=0.0)
+        discount = np.sqrt(1 + np.sum(equation**2, axis=1) / self.tolerated).T
+        of_equation *= (last(weights.equation) / discount)[:, :, None]
+        of_equation[...] = (_SUM_AND_DIFFERENCE @ of_equation.reshape(POINTS, -1)).reshape(of_equation.shape)
+        of_data *= last(weights.data)[:, :, None]
+        of_equation[:, :, -1], of_data[:, :, -1] = intervals_last(equation) / discount, intervals_last(data)
+        return intervals_first(rows if np.isfinite(rows.sum()) else np.nan_to_num(rows, posinf=0.0, neginf=0.0))
 
 
 def _by_interval(at: Linearisation) -> Linearisation:
     def arranged(part: tf.Tensor) -> np.ndarray:
-        array = np.ascontiguousarray(np.moveaxis(np.asarray(part), -1, 0))
+        array = intervals_first(np.asarray(part))
         return array.reshape(len(array) // POINTS, POINTS, *array.shape[1:])
 
     return Linearisation(*(None if part is None else arranged(part) for part in at))
