@@ -1,5 +1,7 @@
 """kbinn_tf against its peers on the same draws: error, reach, time and memory, each in a fresh process."""
 
+import contextlib
+import itertools
 import tempfile
 import time
 from collections.abc import Sequence
@@ -28,17 +30,29 @@ REFERENCES: dict[methods.Method, methods.Method] = {
     methods.MULTIPLE_SHOOTING: methods.MULTIPLE_SHOOTING,
 }
 NEAR = 0.05
+_STARTS: tuple[trials.Start, ...] = ("0.5", "far")
+# Seconds for the threads of the fit before to stop spinning.
+_PAUSE = 0.15
 
 
 def main(study: Study) -> None:
     contestants: list[methods.Method] = [methods.DEFAULT, *(PEERS[name] for name in flags.FLAGS.peers)]
-    timed, untimed = {}, {}
-    for method in contestants:
-        draws = range(min(study.draws, flags.FLAGS.deepxde_draws) if method == methods.DEEPXDE else study.draws)
-        timed[method.label] = [*(Trial(method, i, "0.5") for i in draws), *(Trial(method, i, "far") for i in draws)]
-        if method in REFERENCES:
-            untimed[method.label] = [Trial(REFERENCES[method], i, "truth") for i in draws]
-    fits, references = _run(study, timed, alone=True), _run(study, untimed, alone=False)
+    # The methods take turns on each draw, so that a change in the machine's speed falls on all alike.
+    timed = [
+        (method.label, Trial(method, index, start))
+        for start in _STARTS
+        for index in range(study.draws)
+        for method in contestants
+        if method != methods.DEEPXDE or index < flags.FLAGS.deepxde_draws
+    ]
+    untimed = {
+        f"optimum of {method.label}": [
+            (method.label, Trial(REFERENCES[method], i, "truth")) for i in range(study.draws)
+        ]
+        for method in contestants
+        if method in REFERENCES
+    }
+    fits, references = _run(study, {"contest": timed}, alone=True), _run(study, untimed, alone=False)
 
     ours, oracle = fits[methods.DEFAULT.label], references[methods.DEFAULT.label]
     table = pd.DataFrame(_summary(rows, references.get(label), ours, oracle) for label, rows in fits.items())
@@ -53,32 +67,35 @@ def main(study: Study) -> None:
         _cold_start(study, flags.FLAGS.cold_repeats)
 
 
-def _run(study: Study, plans: dict[str, list[Trial]], alone: bool) -> dict[str, pd.DataFrame]:
-    jobs = {f"{plan[0].method.label} from {plan[0].start}": (plan, isolation.machine()) for plan in plans.values()}
-    return dict(zip(plans, map(pd.DataFrame, study.values(measure, jobs, alone=alone)), strict=True))
+def _run(study: Study, contests: dict[str, list[tuple[str, Trial]]], alone: bool) -> dict[str, pd.DataFrame]:
+    jobs = {name: (plan, isolation.machine()) for name, plan in contests.items()}
+    rows = pd.DataFrame(itertools.chain(*study.values(measure, jobs, alone=alone)))
+    return {str(label): group for label, group in rows.groupby("contestant", sort=False)}
 
 
-def measure(job: tuple[Sequence[Trial], str]) -> list[dict[str, Any]]:
-    """All of one method's trials in one fresh process, which is handed no truth."""
-    plan = job[0]
-    draws = [trial.draw() for trial in plan]
-    problems = [(draw.blind(), trial.guess(draw)) for trial, draw in zip(plan, draws, strict=True)]
-    started = time.time()
-    run = isolation.in_fresh_process(stopwatch.time_fits, plan[0].method, problems)
-    shared = {"cold s": run["first ready"] - started, "peak MB": run["peak MB"], "began": time.ctime(started)}
-    return [
-        trials.row_of(trial, draw, estimate) | {"seconds": seconds} | shared
-        for trial, draw, estimate, seconds in zip(plan, draws, run["estimates"], run["seconds"], strict=True)
-    ]
+def measure(job: tuple[Sequence[tuple[str, Trial]], str]) -> list[dict[str, Any]]:
+    """The trials in order. Each contestant has a fresh process of its own, which is handed no truth."""
+    rows, calls = [], {}
+    with contextlib.ExitStack() as processes:
+        for label, trial in job[0]:
+            draw = trial.draw()
+            time.sleep(_PAUSE)
+            started = time.perf_counter()
+            if label not in calls:
+                calls[label] = processes.enter_context(isolation.fresh_process())
+            estimate, seconds, peak = calls[label](stopwatch.time_fit, trial.method, draw.blind(), trial.guess(draw))
+            costs = {"seconds": seconds, "with start-up": time.perf_counter() - started, "peak MB": peak}
+            rows.append({"contestant": label} | trials.row_of(trial, draw, estimate) | costs)
+    return rows
 
 
 def _summary(
     rows: pd.DataFrame, reference: pd.DataFrame | None, ours: pd.DataFrame, oracle: pd.DataFrame
 ) -> dict[str, object]:
     near, far = rows[rows["start"] == "0.5"], rows[rows["start"] == "far"]
-    ours = ours[ours["draw"].isin(rows["draw"]) & (ours["start"] == "0.5")]
+    our_peak, ours = ours["peak MB"].max(), ours[ours["draw"].isin(rows["draw"]) & (ours["start"] == "0.5")]
     gaps = far.set_index("draw")[list(PARAMETERS)] - oracle.set_index("draw").loc[far["draw"], list(PARAMETERS)]
-    cold, peak = rows["cold s"].iloc[0], rows["peak MB"].iloc[0]
+    cold, peak = rows["with start-up"].iloc[0], rows["peak MB"].max()
     return {
         "method": rows["method"].iloc[0],
         "draws": len(near),
@@ -91,8 +108,9 @@ def _summary(
         "peak MB": peak,
         "error ratio": trials.median_error(near) / trials.median_error(ours),
         "warm ratio": _warm(near).median() / _warm(ours).median(),
-        "cold ratio": cold / ours["cold s"].iloc[0],
-        "memory ratio": peak / ours["peak MB"].iloc[0],
+        "mean warm ratio": _warm(near).mean() / _warm(ours).mean(),
+        "cold ratio": cold / ours["with start-up"].iloc[0],
+        "memory ratio": peak / our_peak,
     }
 
 
@@ -143,6 +161,6 @@ def cold_pair(machine: str) -> dict[str, float]:
 if __name__ == "__main__":
     flags.DEFINE_list("peers", list(PEERS), f"Any of {', '.join(PEERS)}.")
     flags.register_validator("peers", lambda given: set(given) <= set(PEERS), f"Choose from {tuple(PEERS)}.")
-    flags.DEFINE_integer("deepxde_draws", 3, "DeepXDE, which is slow, fits only this many draws.", lower_bound=1)
+    flags.DEFINE_integer("deepxde_draws", 6, "DeepXDE, which is slow, fits only this many draws.", lower_bound=1)
     flags.DEFINE_integer("cold_repeats", 3, "How often to time the cold main command; 0 skips it.", lower_bound=0)
     launch("benchmark", main, draws=30)

@@ -13,21 +13,39 @@ import subprocess
 import sys
 import tempfile
 import time
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from pathlib import Path
-from typing import Any
+from typing import IO, Any
 
 _ROOT = Path(__file__).parents[1]
 
 
-def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
-    """`function(*arguments)` in a new interpreter, which imports only the function's module."""
+@contextlib.contextmanager
+def fresh_process() -> Iterator[Callable[..., Any]]:
+    """Gives `call(function, *arguments)`, which runs in a new interpreter that imports only the function's module."""
     # A process spawned by multiprocessing would import the study too, with pandas and Matplotlib.
-    with tempfile.TemporaryDirectory() as directory:
-        exchange = Path(directory, "exchange.pickle")
-        exchange.write_bytes(pickle.dumps((function, arguments)))
-        timed_python(["-m", "experiments.isolation", str(exchange)])
-        return pickle.loads(exchange.read_bytes())
+    command, pipe = [sys.executable, "-m", "experiments.isolation"], subprocess.PIPE
+    with (
+        tempfile.TemporaryFile() as log,
+        subprocess.Popen(command, cwd=_ROOT, stdin=pipe, stdout=pipe, stderr=log) as process,
+    ):
+
+        def call(function: Callable[..., Any], *arguments: Any) -> Any:
+            assert process.stdin
+            assert process.stdout
+            pickle.dump((function, arguments), process.stdin)
+            process.stdin.flush()
+            try:
+                return pickle.load(process.stdout)
+            except EOFError:
+                raise _failure(process.wait(), log) from None
+
+        yield call
+
+
+def in_fresh_process(function: Callable[..., Any], *arguments: Any) -> Any:
+    with fresh_process() as call:
+        return call(function, *arguments)
 
 
 def timed_python(arguments: Sequence[str]) -> dict[str, float]:
@@ -39,9 +57,7 @@ def timed_python(arguments: Sequence[str]) -> dict[str, float]:
         seconds = time.perf_counter() - started
         process.returncode = os.waitstatus_to_exitcode(status)
         if process.returncode:
-            log.seek(0)
-            ending = log.read().decode(errors="replace")[-2000:]
-            raise RuntimeError(f"The process ended with status {process.returncode}.\n{ending}")
+            raise _failure(process.returncode, log)
     return {"seconds": seconds, "peak MB": usage.ru_maxrss * 1024 / 1e6 if sys.platform == "linux" else math.nan}
 
 
@@ -69,10 +85,20 @@ def _status(field: str) -> float:
     return math.nan
 
 
-def _answer(exchange: Path) -> None:
-    function, arguments = pickle.loads(exchange.read_bytes())
-    exchange.write_bytes(pickle.dumps(function(*arguments)))
+def _failure(status: int, log: IO[bytes]) -> RuntimeError:
+    log.seek(0)
+    return RuntimeError(f"The process ended with status {status}.\n{log.read().decode(errors='replace')[-2000:]}")
+
+
+def _serve() -> None:
+    # Whatever a library prints goes to the log, and not among the answers.
+    with os.fdopen(os.dup(1), "wb") as answers:
+        os.dup2(2, 1)
+        while sys.stdin.buffer.peek(1):  # type: ignore[union-attr]
+            function, arguments = pickle.load(sys.stdin.buffer)
+            pickle.dump(function(*arguments), answers)
+            answers.flush()
 
 
 if __name__ == "__main__":
-    _answer(Path(sys.argv[1]))
+    _serve()

@@ -1,7 +1,7 @@
 """The measurements that run inside a fresh process. Whatever this module imports counts in every cold time."""
 
 import time
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Mapping
 from typing import Any
 
 import numpy as np
@@ -9,18 +9,14 @@ import numpy as np
 import kbinn_tf as kb
 from experiments import isolation
 from experiments.methods import Method
-from experiments.observations import Observations
+from experiments.observations import Estimate, Observations
 
 
-def time_fits(method: Method, problems: Sequence[tuple[Observations, Mapping[str, float]]]) -> dict[str, Any]:
-    """Each estimate with its duration, and the time of day when the first was ready."""
-    estimates, seconds, ready = [], [], []
-    for observations, guess in problems:
-        started = time.perf_counter()
-        estimates.append(method.fit(observations, guess))
-        seconds.append(time.perf_counter() - started)
-        ready.append(time.time())
-    return {"estimates": estimates, "seconds": seconds, "first ready": ready[0], "peak MB": isolation.peak_memory()}
+def time_fit(method: Method, observations: Observations, guess: Mapping[str, float]) -> tuple[Estimate, float, float]:
+    """The estimate, its duration, and the process's peak memory so far."""
+    started = time.perf_counter()
+    estimate = method.fit(observations, guess)
+    return estimate, time.perf_counter() - started, isolation.peak_memory()
 
 
 def time_large_fit(

@@ -67,5 +67,8 @@ def test_the_papers_options_come_from_a_flag_file(tmp_path):
 
 def test_a_fresh_process_answers_or_reports_its_error():
     assert isolation.in_fresh_process(os.getpid) != os.getpid()
-    with pytest.raises(RuntimeError, match="ValueError"):
-        isolation.in_fresh_process(math.sqrt, -1)
+    with isolation.fresh_process() as call:
+        assert call(print, "chatter") is None
+        assert call(os.getpid) == call(os.getpid)
+        with pytest.raises(RuntimeError, match="ValueError"):
+            call(math.sqrt, -1)
