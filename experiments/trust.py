@@ -67,7 +67,9 @@ def judge(job: tuple[str, int]) -> dict[str, Any]:
         "model_mismatch": any(warning.code == "model_mismatch" for warning in result.warnings),
         "restarted": result.restarts > 0,
         "covered": [estimate.interval[0] <= value <= estimate.interval[1] for estimate, value in estimates],
+        "largest error": float(errors.max()),
         "largest error in standard errors": float(sizes.max()),
+        "warnings": " ".join(warning.code for warning in result.warnings),
     }
 
 

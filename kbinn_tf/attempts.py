@@ -8,7 +8,9 @@ import numpy as np
 
 from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.analysis.identifiability import undetermined
-from kbinn_tf.analysis.verdict import RIVAL_MARGIN, differing, mendable_warnings
+from kbinn_tf.analysis.profile import RIVAL_MARGIN
+from kbinn_tf.analysis.rivals import differing
+from kbinn_tf.analysis.verdict import mendable_warnings
 from kbinn_tf.filtering.refinement import integration_for, refine
 from kbinn_tf.filtering.screening import promising_guesses
 from kbinn_tf.filtering.smoother import smooth
@@ -27,6 +29,7 @@ _PROBES = 50
 # Beyond these a fit may sit at a false maximum without any test noticing.
 _SUSPECT_FORCE = 0.15
 _FAINT_SIGNAL = 3000.0
+_SECOND_MAXIMUM = 0.3
 _CONFIRMATIONS = 3
 # A warm start that begins this tight stays near its guess; a loose one forgets it.
 _TIGHT, _LOOSE = 0.03, 0.3
@@ -150,4 +153,6 @@ def looks_poor(fit: Fit) -> bool:
         return True
     if (undetermined(fit.problem.free, fit.parameters, fit.uncertainty) & ~fit.uncertainty.flat).any():
         return True
-    return bool(fit.checks.force_share.max() > _SUSPECT_FORCE or (fit.imprecise and fit.signal_energy < _FAINT_SIGNAL))
+    if fit.checks.force_share.max() > _SUSPECT_FORCE or (fit.imprecise and fit.signal_energy < _FAINT_SIGNAL):
+        return True
+    return fit.uncertainty.gain_from_noise > _SECOND_MAXIMUM or fit.ridge_end is not None

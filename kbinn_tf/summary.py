@@ -14,7 +14,8 @@ from kbinn_tf.analysis.findings import ParameterEstimate, Rival, Validation
 from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.analysis.identifiability import undetermined
 from kbinn_tf.analysis.profile import profile_interval
-from kbinn_tf.analysis.verdict import differing, outliers_of, roughness, warnings_of
+from kbinn_tf.analysis.rivals import alternatives, differing, roughness
+from kbinn_tf.analysis.verdict import outliers_of, warnings_of
 from kbinn_tf.model.parts import bounds
 from kbinn_tf.model.system import names
 from kbinn_tf.options import Options
@@ -98,7 +99,8 @@ def _spread(fit: Fit, attempts: list[Fit], entry: int) -> tuple[float, tuple[flo
         # The curvature at one point says nothing of how far so flat a likelihood reaches.
         return np.inf if uncertainty.flat[entry] else std, (lower, upper)
     half = uncertainty.quantile * uncertainty.inflation[entry] * std
-    return std, (max(float(value - half), lower), min(float(value + half), upper))
+    ends = [value - half, value + half, *(other[entry] for other in alternatives(fit, attempts))]
+    return std, (max(float(min(ends)), lower), min(float(max(ends)), upper))
 
 
 def _details(fit: Fit, attempts: list[Fit]) -> dict[str, Any]:

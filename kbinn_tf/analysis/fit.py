@@ -7,6 +7,8 @@ import numpy as np
 import tensorflow as tf
 
 from kbinn_tf.analysis.checks import Checks, check
+from kbinn_tf.analysis.identifiability import undetermined
+from kbinn_tf.analysis.profile import distant_equal
 from kbinn_tf.analysis.record_view import RecordView, view_of
 from kbinn_tf.analysis.uncertainty import Uncertainty, uncertainty_of
 from kbinn_tf.filtering.refinement import Refined, local_modes
@@ -16,6 +18,7 @@ from kbinn_tf.training.outcome import Trained
 
 _MODE_PROBES = 50
 _LARGE_ERROR = 0.03
+_BENDING_SIGNAL = 10_000.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -96,6 +99,15 @@ class Fit:
         """Whether a parameter that the data says something about has a standard error of several percent."""
         size = np.maximum(abs(self.parameters), self.problem.free.bounds.scale)
         return bool((self.uncertainty.std_error > _LARGE_ERROR * size)[~self.uncertainty.flat].any())
+
+    @functools.cached_property
+    def ridge_end(self) -> np.ndarray | None:
+        """Only a faint signal leaves the likelihood wide enough to bend, so other fits are spared the search."""
+        if self.held or not self.imprecise or self.signal_energy > _BENDING_SIGNAL:
+            return None
+        if undetermined(self.problem.free, self.parameters, self.uncertainty).any():
+            return None
+        return distant_equal(self.refined, self.uncertainty)
 
     def trajectory(self, time: tf.Tensor, record: int = 0) -> tuple[tf.Tensor, tf.Tensor]:
         """ξ [points, states] and ψ [points, states, states]. Without networks, the smoother's, interpolated."""

@@ -10,6 +10,9 @@ from kbinn_tf.filtering.refinement import Refined
 from kbinn_tf.filtering.scoring import maximise
 from kbinn_tf.filtering.unknowns import Unknowns
 
+# Another point is a rival unless the data favours the best by this much log-likelihood.
+RIVAL_MARGIN = 5.0
+FAR_ERRORS = 5
 _MAX_POINTS = 25
 # A profile that is still flat at this multiple of the parameter's size is taken to stay flat.
 _FAR = 1e3
@@ -19,18 +22,18 @@ def profile_interval(refined: Refined, uncertainty: Uncertainty, entry: int) -> 
     return _end(refined, uncertainty, entry, -1), _end(refined, uncertainty, entry, 1)
 
 
-def distant_equal(refined: Refined, uncertainty: Uncertainty, distance: float, margin: float) -> Evaluation | None:
-    """A point with one parameter `distance` standard errors away, yet within `margin` of the best log-likelihood.
+def distant_equal(refined: Refined, uncertainty: Uncertainty) -> np.ndarray | None:
+    """Parameters of which one is FAR_ERRORS standard errors away, and that yet rival the best.
 
     Where there is one, the likelihood is a curved ridge that its curvature at the top does not describe.
     """
     unknowns, best = refined.likelihood.unknowns, refined.optimum.at
     for entry, side in itertools.product(range(len(uncertainty.std_error)), (-1, 1)):
-        value = best.values[entry] + side * distance * uncertainty.std_error[entry]
+        value = best.values[entry] + side * FAR_ERRORS * uncertainty.std_error[entry]
         if unknowns.lower[entry] < value < unknowns.upper[entry]:
             at = _refitted(refined, uncertainty, best.values, entry, value, 0.1)
-            if at.log_posterior > best.log_posterior - margin:
-                return at
+            if at.log_posterior > best.log_posterior - RIVAL_MARGIN:
+                return at.values[unknowns.parameters]
     return None
 
 
@@ -53,7 +56,8 @@ def _end(refined: Refined, uncertainty: Uncertainty, entry: int, side: int) -> f
     room = min(abs(bound - centre) * (1 - 1 / _FAR), _FAR * size)
     target = uncertainty.quantile * uncertainty.inflation[entry]
     inside, outside, values = (0.0, 0.0), None, best.values
-    distance = min(target * uncertainty.std_error[entry] / uncertainty.inflation[entry], 0.5 * size, room)
+    # A leap to the bound would lose the ridge, and the failed refit would pass for the interval's end.
+    distance = min(target * uncertainty.std_error[entry] / uncertainty.inflation[entry], size / 2, room / 2)
     for _ in range(_MAX_POINTS if room > 1e-3 * uncertainty.alone[entry] else 0):
         at = _refitted(refined, uncertainty, values, entry, centre + side * distance, 1e-3)
         root = float(np.sqrt(2 * max(best.log_posterior - at.log_posterior, 0.0)))

@@ -6,15 +6,11 @@ from kbinn_tf.analysis.checks import LARGE_FORCE, likeliest_term
 from kbinn_tf.analysis.findings import FitWarning, Outlier
 from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.analysis.identifiability import identifiability_warnings
-from kbinn_tf.analysis.profile import distant_equal
+from kbinn_tf.analysis.rivals import ridge_warnings, rival_warnings
 
-# Another maximum is a rival unless the data favours the best by this much log-likelihood.
-RIVAL_MARGIN = 5.0
 _FEWEST_SAMPLES_PER_PERIOD = 3.5
 _MUCH_NOISE, _FAINT_SIGNAL = 0.15, 1000.0
-_FAR_ERRORS, _BENDING_SIGNAL = 5, 10_000.0
 _LISTED_TIMES = 10
-_HAIR = 0.005
 
 FAILURE = FitWarning(
     "not_converged",
@@ -29,34 +25,15 @@ def warnings_of(fit: Fit, others: list[Fit]) -> list[FitWarning]:
     warnings = [
         *mendable_warnings(fit),
         *identifiability_warnings(fit.problem.free, fit.parameters, fit.uncertainty),
-        *_rivals(fit, others),
+        *rival_warnings(fit, others),
         *_outliers(fit),
     ]
-    return warnings if any(warning.doubtful for warning in warnings) else warnings + _ridge(fit)
+    return warnings if any(warning.doubtful for warning in warnings) else warnings + ridge_warnings(fit)
 
 
 def mendable_warnings(fit: Fit) -> list[FitWarning]:
     """Those that a false maximum can cause."""
     return [*_mismatch(fit), *_convergence(fit), *_sampling(fit), *_bounds(fit)]
-
-
-def differing(fit: Fit, other: Fit) -> np.ndarray:
-    """Which of the other fit's parameters lie well outside this one's intervals."""
-    return abs(other.parameters - fit.parameters) > 3 * fit.uncertainty.std_error
-
-
-def roughness(fit: Fit, others: list[Fit]) -> np.ndarray:
-    """How far equally good attempts ended from this fit, where that is a hair's breadth yet many standard errors.
-
-    Kinks make the likelihood rough on a scale that very precise data can resolve. It is error, not a rival.
-    """
-    equals = [other for other in others if other.score > fit.score - RIVAL_MARGIN]
-    gaps = [abs(other.parameters - fit.parameters) * (differing(fit, other) & _close(fit, other)) for other in equals]
-    return np.max([np.zeros(len(fit.parameters)), *gaps], axis=0)
-
-
-def _close(fit: Fit, other: Fit) -> np.ndarray:
-    return abs(other.parameters - fit.parameters) < _HAIR * abs(fit.parameters)
 
 
 def outliers_of(fit: Fit) -> list[Outlier]:
@@ -96,35 +73,6 @@ def _mismatch(fit: Fit) -> list[FitWarning]:
         for name in checks.missized
         if not np.isnan(fit.problem.noise_variance).all()
     ]
-
-
-def _rivals(fit: Fit, others: list[Fit]) -> list[FitWarning]:
-    names = np.array(fit.problem.free.names)
-    for other in sorted(others, key=lambda each: -each.score):
-        if other.score > fit.score - RIVAL_MARGIN and (apart := differing(fit, other) & ~_close(fit, other)).any():
-            values = ", ".join(f"{n} = {v:.4g}" for n, v in zip(names[apart], other.parameters[apart], strict=True))
-            message = (
-                f"Another solution fits almost as well: {values} (log-likelihood {fit.score - other.score:.1f} lower). "
-                "Rule one out with bounds or a prior, or record more data."
-            )
-            return [FitWarning("unidentifiable", message, tuple(names[apart].tolist()))]
-    return []
-
-
-def _ridge(fit: Fit) -> list[FitWarning]:
-    """Only a faint signal leaves the likelihood wide enough to bend, so other fits are spared the search."""
-    if fit.held or not fit.imprecise or fit.signal_energy > _BENDING_SIGNAL:
-        return []
-    far = distant_equal(fit.refined, fit.uncertainty, _FAR_ERRORS, RIVAL_MARGIN)
-    if far is None:
-        return []
-    names = fit.problem.free.names
-    values = ", ".join(f"{name} = {value:.4g}" for name, value in zip(names, far.values, strict=False))
-    message = (
-        f"The standard errors are too hopeful: {values} lies {_FAR_ERRORS} of them away and fits almost as well. "
-        "Use --profile (profile=True) for the intervals, or record a stronger signal."
-    )
-    return [FitWarning("unidentifiable", message, tuple(names))]
 
 
 def _convergence(fit: Fit) -> list[FitWarning]:

@@ -12,6 +12,8 @@ _SPREAD = 3.0  # e-folds to each side of the guess
 _NEAR, _FAR = 0.7, 1.5  # e-folds between chosen guesses: the first half exploit, the second explore
 _ROWS_TO_FILTER = 1_000_000
 _MOST_CANDIDATES = 512
+# Of what averaging saves, only so much is spent on more candidates.
+_CHEAPER_BY = 3
 
 
 def promising_guesses(
@@ -20,6 +22,7 @@ def promising_guesses(
     """Up to `wanted` parameter vectors, the likeliest first, none close to another."""
     bounds, random = problem.free.bounds, np.random.default_rng(options.seed)
     work = sum(len(series.time) for series in problem.series) * problem.model.states
+    work //= min(integration.group, _CHEAPER_BY)
     count = max(min(_ROWS_TO_FILTER // work, _MOST_CANDIDATES), 2 * wanted)
     # A Latin hypercube: each parameter's range is covered evenly.
     strata = random.permuted(np.tile(np.arange(count), (len(problem.free), 1)), axis=1).T

@@ -132,6 +132,9 @@ def test_rival_maxima_are_reported():
     result = kb.identify(system, kb.Record(time, {"b": noisy(np.exp(-0.3 * time) - np.exp(-1.5 * time), 0.02, 0)}))
     assert "Another solution" in warning(result, "unidentifiable").message
     assert result.rivals[0].parameters["k1"] == pytest.approx(result.parameters["k2"].value, rel=0.1)
+    for lower, upper in (each.interval for each in result.parameters.values()):
+        assert lower < 0.35
+        assert upper > 1.3
 
 
 def test_a_restart_mends_a_false_maximum():

@@ -45,6 +45,12 @@ def test_a_curved_ridge_is_not_passed_as_ok():
     assert [warning.code for warning in result.warnings] == ["unidentifiable"]
 
 
+@pytest.mark.parametrize("index", [231, 281])
+def test_damping_too_small_to_detect_does_not_give_a_confident_error(index):
+    """At zero process noise, which is a maximum of the likelihood, M is ten or more of its standard errors off."""
+    assert not trust.judge(("angles", index))["confidently wrong"]
+
+
 @pytest.mark.parametrize("architecture", ["mlp", "pinn"])
 def test_tanh_networks_find_a_decay_rate(architecture):
     time = np.linspace(0, 2, 200)
