@@ -8,8 +8,7 @@ import numpy as np
 
 from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.analysis.identifiability import undetermined
-from kbinn_tf.analysis.profile import RIVAL_MARGIN
-from kbinn_tf.analysis.rivals import differing
+from kbinn_tf.analysis.rivals import RIVAL_MARGIN, differing
 from kbinn_tf.analysis.verdict import mendable_warnings
 from kbinn_tf.filtering.refinement import integration_for, refine
 from kbinn_tf.filtering.screening import promising_guesses

@@ -38,8 +38,12 @@ def model_error_allowance(likelihood: Likelihood, best: Evaluation, steps: np.nd
     present = np.sqrt(max((best.values * weak) @ best.information @ (best.values * weak), 0.0))
 
     levels: list[_Level] = []
+    moving = ~unknowns.variances
     for rise in _RISES:
-        at = likelihood.rough.evaluate(best.values + rise * direction, steps * ~unknowns.variances)
+        if rise or likelihood.rough is not likelihood:
+            at = likelihood.rough.evaluate(best.values + rise * direction, steps * moving)
+        else:
+            at = best._replace(gradient=best.gradient * moving, information=best.information * np.outer(moving, moving))
         if not np.isfinite(at.log_posterior):
             break
         inverse = inverse_information(at, unknowns)[0]

@@ -10,9 +10,8 @@ from kbinn_tf.filtering.refinement import Refined
 from kbinn_tf.filtering.scoring import maximise
 from kbinn_tf.filtering.unknowns import Unknowns
 
-# Another point is a rival unless the data favours the best by this much log-likelihood.
-RIVAL_MARGIN = 5.0
-FAR_ERRORS = 5
+# A parabola falls by 12.5 over five standard errors. A fall below 3 means that they are under half of the true ones.
+FAR_ERRORS, _LEAST_FALL = 5, 3.0
 _MAX_POINTS = 25
 # A profile that is still flat at this multiple of the parameter's size is taken to stay flat.
 _FAR = 1e3
@@ -23,7 +22,7 @@ def profile_interval(refined: Refined, uncertainty: Uncertainty, entry: int) -> 
 
 
 def distant_equal(refined: Refined, uncertainty: Uncertainty) -> np.ndarray | None:
-    """Parameters of which one is FAR_ERRORS standard errors away, and that yet rival the best.
+    """Parameters of which one is FAR_ERRORS standard errors away, and that yet fit almost as well.
 
     Where there is one, the likelihood is a curved ridge that its curvature at the top does not describe.
     """
@@ -32,7 +31,7 @@ def distant_equal(refined: Refined, uncertainty: Uncertainty) -> np.ndarray | No
         value = best.values[entry] + side * FAR_ERRORS * uncertainty.std_error[entry]
         if unknowns.lower[entry] < value < unknowns.upper[entry]:
             at = _refitted(refined, uncertainty, best.values, entry, value, 0.1)
-            if at.log_posterior > best.log_posterior - RIVAL_MARGIN:
+            if at.log_posterior > best.log_posterior - _LEAST_FALL:
                 return at.values[unknowns.parameters]
     return None
 

@@ -4,8 +4,10 @@ import numpy as np
 
 from kbinn_tf.analysis.findings import FitWarning
 from kbinn_tf.analysis.fit import Fit
-from kbinn_tf.analysis.profile import FAR_ERRORS, RIVAL_MARGIN
+from kbinn_tf.analysis.profile import FAR_ERRORS
 
+# Another maximum is a rival unless the data favours the best by this much log-likelihood.
+RIVAL_MARGIN = 5.0
 _HAIR = 0.005
 
 
