@@ -10,7 +10,8 @@ from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.analysis.identifiability import undetermined
 from kbinn_tf.analysis.rivals import RIVAL_MARGIN, differing
 from kbinn_tf.analysis.verdict import mendable_warnings
-from kbinn_tf.filtering.refinement import integration_for, refine
+from kbinn_tf.filtering.refinement import Refined, integration_for, refine
+from kbinn_tf.filtering.scoring import maximise
 from kbinn_tf.filtering.screening import promising_guesses
 from kbinn_tf.filtering.smoother import smooth
 from kbinn_tf.filtering.sweep import Integration, track
@@ -28,8 +29,8 @@ _PROBES = 50
 # Beyond these a fit may sit at a false maximum without any test noticing.
 _SUSPECT_FORCE = 0.15
 _FAINT_SIGNAL = 3000.0
-_SECOND_MAXIMUM = 0.3
 _CONFIRMATIONS = 3
+_MEANINGFUL_GAIN = 0.1
 # A warm start that begins this tight stays near its guess; a loose one forgets it.
 _TIGHT, _LOOSE = 0.03, 0.3
 
@@ -45,7 +46,7 @@ class Search:
     def best(self) -> Fit:
         # An earlier fit is kept against a gain too small to mean anything.
         top = max(fit.score for fit in self.fits)
-        return next(fit for fit in self.fits if fit.score >= top - 0.1)
+        return next(fit for fit in self.fits if fit.score >= top - _MEANINGFUL_GAIN)
 
     def attempt(self, start: FirstGuess, loosest: float = 1.0) -> Fit:
         """Train the networks, then refine."""
@@ -53,6 +54,20 @@ class Search:
             return self._refine(start.estimate, None)
         trained = self._train(start, loosest)
         return self._refine(trained.estimate if trained else start.estimate, trained)
+
+    def keep(self, fit: Fit) -> None:
+        """Adds a fit. The best so far is tried with more process noise, if that looks likelier."""
+        self.fits.append(fit)
+        if fit is self.best and not (fit.failed or fit.held) and fit.uncertainty.likelier is not None:
+            likelihood = fit.refined.likelihood
+            second = maximise(likelihood, fit.uncertainty.likelier, likelihood.unknowns.fitted)
+            if second.at.log_posterior > fit.score + _MEANINGFUL_GAIN:
+                fit.forget_views()
+                moved = dataclasses.replace(fit, refined=Refined(likelihood, second))
+                self.fits[-1] = fit if moved.failed else moved
+        for other in self.fits:
+            if other is not self.best:
+                other.forget_views()
 
     def restart_while_poor(self) -> None:
         """Each restart begins on the path that the filter tracks under its guess."""
@@ -62,9 +77,9 @@ class Search:
             self.progress(f"Restart {number + 1} of at most {self.options.restarts}")
             start = self._tracked(estimate)
             if loosest is None and self.options.refine:
-                self.fits.append(self._refine(start.estimate, None))
+                self.keep(self._refine(start.estimate, None))
             else:
-                self.fits.append(self.attempt(start, loosest or _TIGHT))
+                self.keep(self.attempt(start, loosest or _TIGHT))
             if not looks_poor(self.best) or self._confirmed():
                 break
         best = self.best
@@ -154,4 +169,4 @@ def looks_poor(fit: Fit) -> bool:
         return True
     if fit.checks.force_share.max() > _SUSPECT_FORCE or (fit.imprecise and fit.signal_energy < _FAINT_SIGNAL):
         return True
-    return fit.uncertainty.gain_from_noise > _SECOND_MAXIMUM or fit.ridge_end is not None
+    return fit.ridge_end is not None

@@ -40,8 +40,9 @@ def identify(
         first = first_guess(problem, problem.free.guess)
 
         search = Search(problem, first, options, report)
-        search.fits.append(search.attempt(first))
+        fit = search.attempt(first)
         report("Checking the fit")
+        search.keep(fit)
         search.restart_while_poor()
 
         best = search.best

@@ -71,6 +71,10 @@ class Fit:
             for record in range(len(self.problem.series))
         ]
 
+    def forget_views(self) -> None:
+        """Frees memory, of which each view takes several times as much as its record."""
+        vars(self).pop("views", None)
+
     @functools.cached_property
     def checks(self) -> Checks:
         return check(self.problem, self.views)

@@ -18,11 +18,12 @@ _RISES = np.r_[0.0, 2 * 6.0 ** np.arange(6)]
 _DETERMINED = 3.0
 # Once the log-likelihood falls by this much from one level to the next, higher ones have no weight.
 _LAST_FALL = 2.0
+_NOTABLE_GAIN = 0.3
 
 
 class Allowance(NamedTuple):
     covariance: np.ndarray  # to add to the free parameters'
-    gain: float  # the most that a level raised the log-likelihood
+    likelier: np.ndarray | None = None  # the unknowns at a level of noise that beats the maximum
 
 
 def model_error_allowance(likelihood: Likelihood, best: Evaluation, steps: np.ndarray, flat: np.ndarray) -> Allowance:
@@ -32,33 +33,42 @@ def model_error_allowance(likelihood: Likelihood, best: Evaluation, steps: np.nd
     weak[unknowns.process] = ((curvature > 0) & (curvature * best.values**2 < _DETERMINED**2))[unknowns.process]
     solid = np.outer(~flat[own], ~flat[own])
     if not weak.any() or not solid.any():
-        return Allowance(np.zeros(solid.shape), 0.0)
+        return Allowance(np.zeros(solid.shape))
     direction = weak / np.sqrt(np.where(weak, curvature, 1.0))
     direction /= np.sqrt(direction @ best.information @ direction)
     present = np.sqrt(max((best.values * weak) @ best.information @ (best.values * weak), 0.0))
 
-    levels: list[_Level] = []
     moving = ~unknowns.variances
-    for rise in _RISES:
-        if rise or likelihood.rough is not likelihood:
-            at = likelihood.rough.evaluate(best.values + rise * direction, steps * moving)
-        else:
-            at = best._replace(gradient=best.gradient * moving, information=best.information * np.outer(moving, moving))
+
+    def level(at: Evaluation) -> _Level:
+        inverse = inverse_information(at._replace(information=at.information * np.outer(moving, moving)), unknowns)[0]
+        shift = inverse @ (at.gradient * moving) * ~flat
+        return _Level(at.log_posterior + shift @ at.gradient / 2, shift[own], inverse[own, own])
+
+    levels = [level(best)]
+    if likelihood.rough is not likelihood:
+        # Very precise data can tell the averages' likelihood from the exact one, and then only that will do.
+        at = likelihood.rough.evaluate(best.values, steps * moving)
+        if (rough := level(at)).height - at.log_posterior < _NOTABLE_GAIN:
+            likelihood, levels = likelihood.rough, [rough]
+    for rise in _RISES[1:]:
+        at = likelihood.evaluate(best.values + rise * direction, steps * moving)
         if not np.isfinite(at.log_posterior):
             break
-        inverse = inverse_information(at, unknowns)[0]
-        shift = inverse @ at.gradient * ~flat
-        levels.append(_Level(at.log_posterior + shift @ at.gradient / 2, shift[own], inverse[own, own]))
-        if len(levels) > 1 and levels[-1].height < levels[-2].height - _LAST_FALL:
+        levels.append(level(at))
+        if levels[-1].height < levels[-2].height - _LAST_FALL:
             break
     if len(levels) < 2:
-        return Allowance(np.zeros(solid.shape), 0.0)
+        return Allowance(np.zeros(solid.shape))
     heights = np.array([level.height for level in levels])
     amplitudes = np.sqrt(present + _RISES[: len(levels)])
     weights = np.exp(heights - heights.max()) * np.convolve(np.diff(amplitudes), [0.5, 0.5])
     errors = [level.covariance + np.outer(*[level.shift - levels[0].shift] * 2) for level in levels]
     excess = (np.average(errors, axis=0, weights=weights) - levels[0].covariance) * solid
-    return Allowance(_positive_part(excess, np.sqrt(np.diag(levels[0].covariance))), float(heights.max() - heights[0]))
+    likelier = (
+        best.values + _RISES[heights.argmax()] * direction if heights.max() > heights[0] + _NOTABLE_GAIN else None
+    )
+    return Allowance(_positive_part(excess, np.sqrt(np.diag(levels[0].covariance))), likelier)
 
 
 class _Level(NamedTuple):

@@ -24,7 +24,7 @@ class Uncertainty(NamedTuple):
     pressure: np.ndarray  # the slope of the log-likelihood, per standard error `alone`
     inflation: np.ndarray  # by how much the scatter of the scores has widened the standard errors
     quantile: float  # standard errors in half a 95% interval
-    gain_from_noise: float  # how much likelier the data is with far more process noise, if at all
+    likelier: np.ndarray | None  # the unknowns near a second maximum, at far more process noise
 
     @property
     def correlation(self) -> np.ndarray:
@@ -60,4 +60,4 @@ def uncertainty_of(refined: Refined, patterned: bool, all_fitted: bool) -> Uncer
     shortfall = best_step(unknowns, at, unknowns.fitted, radius=2.0)[own]
     quantile = float(special.stdtrit(min(freedom, 1e9), 0.975))
     std, pressure = np.sqrt(np.diag(covariance)), at.gradient[own] * alone
-    return Uncertainty(covariance, std, alone, flat[own], shortfall, pressure, ratio, quantile, allowance.gain)
+    return Uncertainty(covariance, std, alone, flat[own], shortfall, pressure, ratio, quantile, allowance.likelier)
