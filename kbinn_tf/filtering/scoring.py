@@ -56,6 +56,8 @@ def _climb(
     steps = difference_steps(unknowns, values, information, fineness)
     now = likelihood.evaluate(values, steps * fitted)
     history, radius, length, damping, remaining, misses = [now.log_posterior], 1.0, 1.0, 0.0, np.inf, 0
+    # With many unknowns a rejected step would waste all their lanes, so unless the start is near, it is tried alone.
+    wary = information is None
     for _ in range(_MAX_STEPS if np.isfinite(now.log_posterior) else 0):
         widest = best_step(unknowns, now, fitted, _WIDEST_RADIUS)
         remaining = _gain(now, widest)
@@ -65,11 +67,11 @@ def _climb(
         step = length * (widest if trusted else best_step(unknowns, now, fitted, radius, damping))
         values, budget = np.clip(now.values + step, unknowns.lower, unknowns.upper), 10 * now.substeps + 10_000
         steps = difference_steps(unknowns, values, now.information, fineness)
-        # With many unknowns a rejected step would waste all their lanes, so the step is tried alone first.
-        trial = likelihood.evaluate(values, None, budget) if fitted.sum() > _FEW_LANES else None
+        trial = likelihood.evaluate(values, None, budget) if wary and fitted.sum() > _FEW_LANES else None
         if trial is None or trial.log_posterior > now.log_posterior:
             trial = likelihood.evaluate(values, steps * fitted, budget)
         gain, promised = trial.log_posterior - now.log_posterior, _gain(now, step)
+        wary = wary or not gain > 0
         if gain > 0:
             now, misses = trial, misses * (gain < tolerance)
             history.append(now.log_posterior)
