@@ -4,6 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
+from kbinn_tf.analysis.nonlinearity import dropped_share
 from kbinn_tf.data.series import Series
 from kbinn_tf.filtering.smoother import smooth
 from kbinn_tf.filtering.sweep import Integration, Start, Track, track
@@ -41,6 +42,7 @@ class RecordView:
     innovation_std: np.ndarray
     outliers: np.ndarray  # [rows, outputs], true or false
     force: Force
+    dropped_share: np.ndarray  # [states], of each rate, by linearising
 
 
 def view_of(
@@ -62,8 +64,9 @@ def view_of(
     std = np.sqrt(np.maximum(np.einsum("kii->ki", smoothed.covariance), 0))
     fitted = evaluate_at(model, smoothed.mean, series.inputs, start.parameters, series.time)
     force = _force(series, smoothed.mean, smoothed.disturbance, scales)
+    dropped, innovation_std = dropped_share(model, series, run, start.parameters), np.sqrt(run.variance)
     return RecordView(
-        series, start, smoothed.mean, std, fitted, run.predicted_mean, sizes, np.sqrt(run.variance), outliers, force
+        series, start, smoothed.mean, std, fitted, run.predicted_mean, sizes, innovation_std, outliers, force, dropped
     )
 
 

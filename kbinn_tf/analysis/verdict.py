@@ -10,6 +10,7 @@ from kbinn_tf.analysis.rivals import ridge_warnings, rival_warnings
 
 _FEWEST_SAMPLES_PER_PERIOD = 3.5
 _MUCH_NOISE, _FAINT_SIGNAL = 0.15, 1000.0
+_MUCH_DROPPED = 0.2
 _LISTED_TIMES = 10
 
 FAILURE = FitWarning(
@@ -33,7 +34,7 @@ def warnings_of(fit: Fit, others: list[Fit]) -> list[FitWarning]:
 
 def mendable_warnings(fit: Fit) -> list[FitWarning]:
     """Those that a false maximum can cause."""
-    return [*_mismatch(fit), *_convergence(fit), *_sampling(fit), *_bounds(fit)]
+    return [*_mismatch(fit), *_convergence(fit), *(_sampling(fit) or _nonlinearity(fit)), *_bounds(fit)]
 
 
 def outliers_of(fit: Fit) -> list[Outlier]:
@@ -112,6 +113,18 @@ def _sampling(fit: Fit) -> list[FitWarning]:
     message = (
         f"The fastest oscillation has only {per_period:.2g} samples in each period, so another frequency could "
         "explain them too. Sample faster, or bound the parameters that set it."
+    )
+    return [FitWarning("sparse_sampling", message)]
+
+
+def _nonlinearity(fit: Fit) -> list[FitWarning]:
+    dropped = np.mean([view.dropped_share for view in fit.views], axis=0)
+    if dropped.max() <= _MUCH_DROPPED:
+        return []
+    message = (
+        "The samples leave the state too uncertain for so nonlinear a model: the linearised filter drops "
+        f"{dropped.max():.0%} of the rate of {fit.problem.system.states[int(dropped.argmax())].name}, which can bias "
+        "the values by many standard errors. Sample faster, measure more states, or record a gentler motion."
     )
     return [FitWarning("sparse_sampling", message)]
 

@@ -45,6 +45,14 @@ def test_a_curved_ridge_is_not_passed_as_ok():
     assert [warning.code for warning in result.warnings] == ["unidentifiable"]
 
 
+def test_a_motion_too_wild_for_the_linearised_filter_is_not_passed_as_ok():
+    """A short arm whips around under the noise, and l2 ends many standard errors from the truth."""
+    draw = protocol.draw(150, angles_only=True)
+    result = kb.identify(draw.system(), draw.record(), kb.Options(restarts=0))
+    assert result.status == "doubtful"
+    assert any("linearised filter drops" in warning.message for warning in result.warnings)
+
+
 @pytest.mark.parametrize("index", [231, 281])
 def test_damping_too_small_to_detect_does_not_give_a_confident_error(index):
     """At zero process noise, which is a maximum of the likelihood, M is ten or more of its standard errors off."""

@@ -61,7 +61,8 @@ def large_result(rows=500, states=2, outputs=1, records=1, name="x"):
         at = mean[::10]
         force = Force(time[::10], random.standard_normal(at.shape) - at**3, at, at, at[:, :0], np.ones(len(at)))
         std = np.broadcast_to(0.05, mean.shape)
-        views.append(RecordView(series, None, mean, std, mean[:, :outputs], mean, sizes, sizes, sizes > 100, force))
+        innovations = sizes, sizes, sizes > 100
+        views.append(RecordView(series, None, mean, std, mean[:, :outputs], mean, *innovations, force, 0 * mean[0]))
     checks = {each: OutputCheck(1.0, 0.5, 0.5, 0.5, 1.0, 0.0) for each in names[:outputs]}
     system = SimpleNamespace(
         states=[kb.State(each, unit=name) for each in names],
