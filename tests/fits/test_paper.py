@@ -53,6 +53,14 @@ def test_a_motion_too_wild_for_the_linearised_filter_is_not_passed_as_ok():
     assert any("linearised filter drops" in warning.message for warning in result.warnings)
 
 
+def test_a_sharp_false_maximum_under_a_very_faint_signal_is_left():
+    """This pendulum swings by a tenth of the noise, and the first fit gives it a fast mode that is not there."""
+    draw = protocol.draw(643)
+    result = kb.identify(draw.system(), draw.record())
+    assert result.restarts
+    assert max(errors(result, draw)) < 0.1
+
+
 @pytest.mark.parametrize("index", [231, 281])
 def test_damping_too_small_to_detect_does_not_give_a_confident_error(index):
     """At zero process noise, which is a maximum of the likelihood, M is ten or more of its standard errors off."""
