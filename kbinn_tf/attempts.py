@@ -29,8 +29,6 @@ _PROBES = 50
 # Beyond these a fit may sit at a false maximum without any test noticing.
 _SUSPECT_FORCE = 0.15
 _FAINT_SIGNAL = 3000.0
-# Here a maximum that only fits the noise can be sharp, so small standard errors are no reassurance.
-_VERY_FAINT_SIGNAL = 1000.0
 _CONFIRMATIONS = 3
 _MEANINGFUL_GAIN = 0.1
 # A warm start that begins this tight stays near its guess; a loose one forgets it.
@@ -169,7 +167,7 @@ def looks_poor(fit: Fit) -> bool:
         return True
     if (undetermined(fit.problem.free, fit.parameters, fit.uncertainty) & ~fit.uncertainty.flat).any():
         return True
-    faint = fit.signal_energy < (_FAINT_SIGNAL if fit.imprecise else _VERY_FAINT_SIGNAL)
+    faint = fit.very_faint or (fit.imprecise and fit.signal_energy < _FAINT_SIGNAL)
     if faint or fit.checks.force_share.max() > _SUSPECT_FORCE:
         return True
     return fit.ridge_end is not None

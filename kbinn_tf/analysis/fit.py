@@ -18,7 +18,7 @@ from kbinn_tf.training.outcome import Trained
 
 _MODE_PROBES = 50
 _LARGE_ERROR = 0.03
-_BENDING_SIGNAL = 10_000.0
+_BENDING_SIGNAL, _VERY_FAINT_SIGNAL = 10_000.0, 1000.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,6 +97,11 @@ class Fit:
             (view.fitted_outputs - view.fitted_outputs.mean(axis=0)) / view.innovation_std for view in self.views
         ]
         return float(sum(np.sum(m[np.isfinite(v.innovations)] ** 2) for m, v in zip(motions, self.views, strict=True)))
+
+    @property
+    def very_faint(self) -> bool:
+        """Whether noise can pass for motion. A false maximum may then be sharp, with small standard errors."""
+        return self.signal_energy < _VERY_FAINT_SIGNAL
 
     @property
     def imprecise(self) -> bool:

@@ -9,8 +9,7 @@ from kbinn_tf.analysis.identifiability import identifiability_warnings
 from kbinn_tf.analysis.rivals import ridge_warnings, rival_warnings
 
 _FEWEST_SAMPLES_PER_PERIOD = 3.5
-_MUCH_NOISE, _FAINT_SIGNAL = 0.15, 1000.0
-_MUCH_DROPPED = 0.2
+_MUCH_NOISE, _MUCH_DROPPED = 0.15, 0.2
 _LISTED_TIMES = 10
 
 FAILURE = FitWarning(
@@ -98,7 +97,7 @@ def _sampling(fit: Fit) -> list[FitWarning]:
             "Record more, or fix some of them."
         )
         return [FitWarning("sparse_sampling", message)]
-    if fit.checks.force_share.max() > _MUCH_NOISE and fit.signal_energy < _FAINT_SIGNAL:
+    if fit.checks.force_share.max() > _MUCH_NOISE and fit.very_faint:
         message = (
             "Much of the motion is put down to process noise, and the samples are too few to tell that from a "
             "motion faster than the sampling. Sample faster or for longer."
