@@ -5,7 +5,7 @@ import pytest
 import tensorflow as tf
 
 import kbinn_tf as kb
-from tests import problems
+from tests import cases, problems
 from tests.problems import noisy, spring, spring_record, system_of
 
 TIME = np.arange(1000) / 100
@@ -109,7 +109,7 @@ def test_spikes_are_listed_and_the_robust_fit_ignores_them(first_spike):
 
 
 def test_rounding_that_outweighs_the_noise_is_named_and_the_intervals_still_hold():
-    case = problems.coarse_quantisation(0)
+    case = cases.coarse_quantisation(0)
     result = kb.identify(case.system, case.record)
     assert "coarse steps" in warning(result, "model_mismatch").message
     for name, truth in case.truth.items():
@@ -163,7 +163,7 @@ def test_a_filter_that_always_diverges_fails_and_cannot_be_exported(tmp_path):
 
 
 def test_validation_errors_rise_with_the_horizon_only_for_a_wrong_model():
-    held_out = problems.several_records(1).record[1]
+    held_out = cases.several_records(1).record[1]
     (right,) = kb.identify(spring(), spring_record(), validation=held_out).validation
     assert [right.k_step, right.free_run] == pytest.approx([0.02, 0.02], rel=0.5)
     assert right.free_run_fit == pytest.approx(100 * (1 - right.free_run / np.std(held_out.outputs["x"])))

@@ -13,7 +13,7 @@ from kbinn_tf.data.series import Series
 from kbinn_tf.filtering.smoother import smooth
 from kbinn_tf.filtering.sweep import Integration, Start, track
 from kbinn_tf.model.linearisation import model_of
-from tests import problems
+from tests import cases, problems
 
 MIXING = np.array([[1.0, 0.0], [0.8, 1.0]])
 SENSOR = np.array([[1.0, 0.0], [0.5, 2.0]])
@@ -83,7 +83,7 @@ def test_the_reported_likelihood_is_the_kalman_filters():
 
 def test_simulation_matches_scipy_across_chunks():
     time = np.arange(5000) / 500
-    system = problems.wrapped_angle(0).system
+    system = cases.wrapped_angle(0).system
     simulation = kb.simulate(system, time, parameters={"k": 9.81, "c": 0.2}, initial={"w": 12.0})
     exact = problems.pendulum_path(9.81, 0.2, [0, 12], time)[0]
     assert simulation.states["a"] == pytest.approx(exact, abs=1e-5)

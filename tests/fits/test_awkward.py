@@ -2,9 +2,9 @@
 
 import pytest
 
-from tests import problems
+from tests import cases
 
 
-@pytest.mark.parametrize("problem", problems.AWKWARD)
+@pytest.mark.parametrize("problem", cases.AWKWARD)
 def test_finds_the_parameters(problem):
-    problems.assert_solved(problem(seed=0))
+    cases.assert_solved(problem(seed=0))

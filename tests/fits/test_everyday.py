@@ -6,12 +6,12 @@ import numpy as np
 import pytest
 
 import kbinn_tf as kb
-from tests import problems
+from tests import cases, problems
 
 
-@pytest.mark.parametrize("problem", problems.EVERYDAY)
+@pytest.mark.parametrize("problem", cases.EVERYDAY)
 def test_finds_the_parameters(problem):
-    problems.assert_solved(problem(seed=0))
+    cases.assert_solved(problem(seed=0))
 
 
 def values_of(result):
@@ -43,14 +43,14 @@ def test_both_samples_of_a_repeated_time_count():
 
 
 def test_a_record_may_lack_an_output():
-    whole = problems.missing_samples(0)
+    whole = cases.missing_samples(0)
     result = kb.identify(whole.system, [whole.record, problems.spring_record()])
     assert values_of(result) == pytest.approx([25, 0.4], rel=0.03)
 
 
 def test_a_second_fit_repeats_the_first_exactly():
     first = kb.identify(problems.spring(), problems.spring_record())
-    other = problems.wrapped_angle(0)
+    other = cases.wrapped_angle(0)
     kb.identify(other.system, other.record)
     again = kb.identify(problems.spring(), problems.spring_record())
     assert again.parameters == first.parameters

@@ -16,7 +16,7 @@ from kbinn_tf.networks.pair import with_rate
 from kbinn_tf.training.banded import NormalEquations
 from kbinn_tf.training.covariance_step import CovarianceObjective, Riccati
 from kbinn_tf.training.layout import layout_of
-from tests import problems
+from tests import cases, problems
 
 quick = settings(max_examples=15, derandomize=True, deadline=None)
 
@@ -94,7 +94,7 @@ def test_the_riccati_gradient_equals_finite_differences():
 
 
 def test_the_network_follows_the_kink_at_a_step():
-    case = problems.switched_input(0)
+    case = cases.switched_input(0)
     result = kb.identify(case.system, case.record, kb.Options(refine=False))
     assert {name: each.value for name, each in result.parameters.items()} == pytest.approx(case.truth, rel=0.01)
     _, rate = with_rate(lambda time: result._fit.trajectory(time)[0], tf.constant([0.2 - 1e-6, 0.2 + 1e-6], tf.float64))
