@@ -49,7 +49,7 @@ def model_error_allowance(likelihood: Likelihood, best: Evaluation, steps: np.nd
     if likelihood.rough is not likelihood:
         # Very precise data can tell the averages' likelihood from the exact one, and then only that will do.
         at = likelihood.rough.evaluate(best.values, steps * moving)
-        if (rough := level(at)).height - at.log_posterior < _NOTABLE_GAIN:
+        if np.isfinite(at.log_posterior) and (rough := level(at)).height - at.log_posterior < _NOTABLE_GAIN:
             likelihood, levels = likelihood.rough, [rough]
     for rise in _RISES[1:]:
         at = likelihood.evaluate(best.values + rise * direction, steps * moving)
