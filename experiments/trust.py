@@ -11,7 +11,7 @@ from matplotlib.figure import Figure
 from scipy.linalg import expm
 
 import kbinn_tf as kb
-from experiments import protocol
+from experiments import friction, protocol
 from experiments.study import Study, launch
 
 Problem = tuple[kb.System, "kb.Record", dict[str, float]]
@@ -46,6 +46,7 @@ def pendulum(index: int, **settings: Any) -> Problem:
 SETTINGS: dict[str, tuple[str, Callable[[int], Problem]]] = {
     "oscillator": ("oscillator with process noise, right model", oscillator),
     "undamped": ("double pendulum, right model", partial(pendulum, damping=0.0)),
+    "friction": ("carriage with dry friction, right model", friction.carriage),
     "paper": ("paper's protocol, 1 kHz", pendulum),
     "slow": ("paper's protocol, 10 Hz", partial(pendulum, rate=10)),
     "angles": ("paper's protocol, angles only", partial(pendulum, angles_only=True)),

@@ -18,6 +18,7 @@ class Field(NamedTuple):
 
     rate: Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
     linearise: Callable[[tf.Tensor, tf.Tensor], tuple[tf.Tensor, tf.Tensor, tf.Tensor]]  # f, A, Q̂
+    jumps: bool
 
 
 class Trial(NamedTuple):
@@ -46,7 +47,11 @@ def explicit_step(
     midway = unit + product(scaled, unit + product(scaled / 2, unit + scaled / 3))
     noise = noise * (step / 6)
     covariance = sandwich(midway, sandwich(midway, covariance + noise) + 4 * noise) + noise
-    excess = tf.maximum(_excess(step / 6 * (k1 - k2 - k3 + k4), result, tolerance), turn / _MAX_TURN)
+    error = k1 - k2 - k3 + k4
+    if field.jumps:
+        # A jump between k2 and k3 cancels in that sum. It shows as a change that A does not explain.
+        error = tf.abs(error) + tf.abs(k3 - k2 - apply(jacobian, half * (k2 - k1)))
+    excess = tf.maximum(_excess(step / 6 * error, result, tolerance), turn / _MAX_TURN)
     return Trial(result, covariance, product(midway, midway), excess)
 
 

@@ -4,6 +4,7 @@ Derivatives are differences between filters that run side by side, one lane for 
 the loop takes four times as long to compile, and gives no information matrix.
 """
 
+import dataclasses
 import functools
 import os
 from concurrent.futures import ThreadPoolExecutor
@@ -46,7 +47,10 @@ class Likelihood:
         """A cheaper likelihood of nearly the same shape, or else this one. An average would hide its outliers."""
         if self.robust or self.integration.group == self._group:
             return self
-        return Likelihood(self.unknowns, self.integration, self.robust, self.integration.group)
+        integration = self.integration
+        if self.problem.model.f.jumps:
+            integration = dataclasses.replace(integration, min_step=integration.min_step * integration.group)
+        return Likelihood(self.unknowns, integration, self.robust, integration.group)
 
     def evaluate(self, values: np.ndarray, steps: np.ndarray | None = None, budget: int | None = None) -> Evaluation:
         """Derivatives are taken in each unknown whose entry in `steps` is not zero."""
@@ -66,7 +70,8 @@ class Likelihood:
                 opening = np.flatnonzero(np.diff(block, prepend=-1))
                 blocks[np.ix_(block[opening], varied)] += np.add.reduceat(row_scores, opening)
                 if not np.isfinite(total):
-                    return Evaluation(values, -np.inf, -np.inf, np.zeros(size), information * 0, blocks * 0, 0)
+                    nothing = np.zeros(size), np.zeros_like(information), np.zeros_like(blocks)
+                    return Evaluation(values, -np.inf, -np.inf, *nothing, 0)
             scores.append(blocks)
             substeps = max(substeps, *(sweep.substeps for sweep in sweeps))
 

@@ -46,7 +46,9 @@ def _sharpened(refined: Refined, fitted: np.ndarray) -> Refined:
         precision = (abs(at.values) * np.sqrt(np.diag(at.information)))[unknowns.parameters]
         if not np.isfinite(at.log_posterior) or precision.max(initial=0) < _NOTICEABLE_PRECISION:
             break
-        finer = dataclasses.replace(likelihood.integration, tolerance=likelihood.integration.tolerance / 30)
+        used = likelihood.integration
+        shortest = used.min_step / (3 if likelihood.problem.model.f.jumps else 1)
+        finer = dataclasses.replace(used, tolerance=used.tolerance / 30, min_step=shortest)
         tighter = Likelihood(unknowns, finer, likelihood.robust)
         if not abs(tighter.evaluate(at.values).log_posterior - at.log_posterior) > 0.02:
             break
@@ -80,7 +82,9 @@ def integration_for(problem: Problem, estimate: Estimate, states: np.ndarray, fe
     # The error estimate is of lower order than the result, whose true error stays far below the noise.
     accuracy = np.clip(0.01 * precision**0.75, 1e-6, 3e-4) * (0.1 if stiff else 1.0)
     group = group_size(problem, features, float(np.median(abs(modes).max(axis=1))))
-    return Integration(stiff, accuracy * scales.size, spacing * (1e-9 if stiff else 1e-3), group)
+    # Stuck at a jump, as under dry friction, every substep is the shortest one.
+    shortest = 1e-9 if stiff else 1e-2 if problem.model.f.jumps else 1e-3
+    return Integration(stiff, accuracy * scales.size, spacing * shortest, group)
 
 
 def local_modes(

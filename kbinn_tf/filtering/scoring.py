@@ -14,8 +14,9 @@ _MAX_STEPS = 60
 _WIDEST_RADIUS = 2.0
 # In e-folds, a variance may move this many times as far as a parameter.
 _VARIANCE_REACH = 4.0
-# The difference step, in standard errors: first for smooth equations, then for those with kinks.
-_FINE, _COARSE = 1e-4, 0.5
+# The difference step, in standard errors: for smooth equations, for those with kinks, and for those that jump.
+# A narrow difference misses that a jump comes earlier or later, and takes a small cliff for great precision.
+_FINE, _COARSE, _WIDE = 1e-4, 0.5, 4.0
 _FEW_LANES = 12
 
 
@@ -52,7 +53,7 @@ def maximise(
 def _climb(
     likelihood: Likelihood, values: np.ndarray, fitted: np.ndarray, tolerance: float, information: np.ndarray | None
 ) -> Optimum:
-    unknowns, fineness = likelihood.unknowns, _FINE
+    unknowns, fineness = likelihood.unknowns, _WIDE if likelihood.problem.model.f.jumps else _FINE
     steps = difference_steps(unknowns, values, information, fineness)
     now = likelihood.evaluate(values, steps * fitted)
     history, radius, length, damping, remaining, misses = [now.log_posterior], 1.0, 1.0, 0.0, np.inf, 0
@@ -82,7 +83,7 @@ def _climb(
         else:
             radius, length, damping, misses = radius / 2, length / 2, max(10 * damping, 1e-6), misses + 1
         if misses >= 5:
-            if fineness == _COARSE or remaining < 10 * tolerance:
+            if fineness >= _COARSE or remaining < 10 * tolerance:
                 break
             # A kink makes the likelihood rough, and then only a wide difference sees its slope.
             fineness, radius, length, damping, misses = _COARSE, 1.0, 1.0, 0.0, 0
@@ -99,8 +100,9 @@ def difference_steps(
     if information is not None:
         curvature = np.diag(information)
         largest = np.maximum(abs(values), unknowns.scale) * np.where(unknowns.variances, 1e3, 1.0)
-        wanted = np.minimum(1 / np.sqrt(np.maximum(curvature, 1e-300)), largest)
-        steps = np.where(curvature > 0, np.maximum(1e-9 * abs(values), fineness * wanted), steps)
+        std, modest = 1 / np.sqrt(np.maximum(curvature, 1e-300)), min(fineness, _COARSE)
+        wanted = np.minimum(np.where(unknowns.variances, modest, fineness) * std, modest * largest)
+        steps = np.where(curvature > 0, np.maximum(1e-9 * abs(values), wanted), steps)
     steps = np.where(unknowns.variances, np.maximum(1e-4 * values, steps), steps)
     return np.where(values + steps < unknowns.upper, steps, -steps)
 

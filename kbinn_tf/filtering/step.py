@@ -75,7 +75,7 @@ def predict(
         f = model.dynamics(*arguments(x, at))
         return f.value, f.state, noise_covariance(f.noise, setting.process_variance)
 
-    field = Field(lambda x, at: model.rate(*arguments(x, at)), linearise)
+    field = Field(lambda x, at: model.rate(*arguments(x, at)), linearise, model.f.jumps)
     integrator = exponential_step if stiff else explicit_step
 
     def substep(left: tf.Tensor, step: tf.Tensor, now: Prediction) -> tuple[tf.Tensor, tf.Tensor, Prediction]:

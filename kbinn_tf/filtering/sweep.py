@@ -17,6 +17,8 @@ from kbinn_tf.model.linearisation import Model, graph_function, once_per_model
 
 CHUNK_ROWS = 4096
 _USUAL_SUBSTEPS = 300
+# A state that is stuck at a jump takes the shortest substep all the time, with nothing amiss.
+_PATIENCE_AT_JUMPS = 5
 
 
 @dataclass(frozen=True, eq=False)
@@ -88,11 +90,12 @@ class Sweep:
         covariance = np.eye(model.states)[:, :, None] * start.variance
         shared = np.r_[integration.tolerance, integration.min_step, robust][:, None] * np.ones(start.mean.shape[1])
         self._carried = tf.constant(np.vstack([start.mean, *covariance, *start[:3], shared]))
+        self._patience = _PATIENCE_AT_JUMPS if model.f.jumps else 1
         self.substeps = 0
 
     def advance(self, rows: slice, chunk: tf.Tensor, budget: int | None = None) -> list[np.ndarray]:
         count = rows.stop - rows.start
-        limits = tf.constant([count, budget or _USUAL_SUBSTEPS * count + 50_000], tf.int32)
+        limits = tf.constant([count, self._patience * (budget or _USUAL_SUBSTEPS * count + 50_000)], tf.int32)
         self._carried, substeps, kept = self._loop(self._carried, chunk, limits)
         self.substeps = max(self.substeps, int(substeps))
         return [np.asarray(array)[:count] for array in kept]

@@ -4,6 +4,7 @@ Noise or a trial step can make a level negative under a root. Guarding the root 
 of the equation, which a test of the result for NaN could not.
 """
 
+import functools
 import hashlib
 import inspect
 from collections.abc import Callable, Sequence
@@ -26,6 +27,19 @@ _DOMAINS = {
     "Acos": (-_ALMOST_ONE, _ALMOST_ONE),
     "Atanh": (-_ALMOST_ONE, _ALMOST_ONE),
 }
+_JUMPING = {
+    "Sign",
+    "Less",
+    "LessEqual",
+    "Greater",
+    "GreaterEqual",
+    "Floor",
+    "Ceil",
+    "Round",
+    "Rint",
+    "FloorMod",
+    "FloorDiv",
+}
 
 
 class Equation:
@@ -43,6 +57,11 @@ class Equation:
         # A variable is frozen at its present value, like any other constant.
         variables = {id(variable.handle): variable for variable in self._graph.variables}
         self._captured = {inner.name: variables.get(id(outer), outer).numpy() for outer, inner in self._graph.captures}
+
+    @functools.cached_property
+    def jumps(self) -> bool:
+        """Whether the value may be discontinuous. A maximum or an absolute value only has a kink."""
+        return any(operation.type in _JUMPING for operation in self._graph.get_operations())
 
     def fingerprint(self) -> bytes:
         """Equal for two equations that compute the same, whichever Python function made them."""

@@ -4,6 +4,7 @@ from types import SimpleNamespace
 
 import numpy as np
 import pytest
+import tensorflow as tf
 from hypothesis import given, settings
 from hypothesis import strategies as st
 
@@ -16,8 +17,8 @@ PRODUCT = system_of(lambda x, u, p, t: {"a": p.k * x.a * x.b, "b": x.a - x.b}, "
 ROWS = 200
 
 
-def shares(mean, covariance):
-    problem = problem_of(PRODUCT, kb.Record(np.arange(ROWS), {"a": np.arange(ROWS)}))
+def shares(mean, covariance, system=PRODUCT):
+    problem = problem_of(system, kb.Record(np.arange(ROWS), {"a": np.arange(ROWS)}))
     run = SimpleNamespace(mean=np.tile(mean, (ROWS, 1)), covariance=np.broadcast_to(covariance, (ROWS, 2, 2)))
     return dropped_share(problem.model, problem.series[0], run, np.array([3.0]))
 
@@ -32,6 +33,12 @@ def test_a_product_loses_its_covariance_in_any_units(correlation, decades):
 
 def test_a_slight_bend_is_harmless_even_where_the_rate_is_zero():
     assert not shares(np.array([0.0, 1.0]), 1e-4 * np.array([[1, 0.9], [0.9, 1]])).any()
+
+
+def test_a_jump_does_not_count_and_hides_no_bend():
+    system = system_of(lambda x, u, p, t: {"a": p.k * x.a * x.b, "b": -tf.sign(x.b - 0.79)}, "a b", "a", {"k": 1})
+    found = shares(np.array([0.5, 0.8]), np.array([[1, 0.9], [0.9, 1]]), system)
+    assert found == pytest.approx([0.9 / 0.4, 0], rel=1e-4)
 
 
 def test_an_uncertain_start_does_not_count():
