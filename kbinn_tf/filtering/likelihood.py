@@ -47,10 +47,9 @@ class Likelihood:
         """A cheaper likelihood of nearly the same shape, or else this one. An average would hide its outliers."""
         if self.robust or self.integration.group == self._group:
             return self
-        integration = self.integration
-        if self.problem.model.f.jumps:
-            integration = dataclasses.replace(integration, min_step=integration.min_step * integration.group)
-        return Likelihood(self.unknowns, integration, self.robust, integration.group)
+        group = self.integration.group
+        longer = dataclasses.replace(self.integration, min_step=self.integration.min_step * group)
+        return Likelihood(self.unknowns, longer, self.robust, group)
 
     def evaluate(self, values: np.ndarray, steps: np.ndarray | None = None, budget: int | None = None) -> Evaluation:
         """Derivatives are taken in each unknown whose entry in `steps` is not zero."""

@@ -47,8 +47,7 @@ def _sharpened(refined: Refined, fitted: np.ndarray) -> Refined:
         if not np.isfinite(at.log_posterior) or precision.max(initial=0) < _NOTICEABLE_PRECISION:
             break
         used = likelihood.integration
-        shortest = used.min_step / (3 if likelihood.problem.model.f.jumps else 1)
-        finer = dataclasses.replace(used, tolerance=used.tolerance / 30, min_step=shortest)
+        finer = dataclasses.replace(used, tolerance=used.tolerance / 30, min_step=used.min_step / 3)
         tighter = Likelihood(unknowns, finer, likelihood.robust)
         if not abs(tighter.evaluate(at.values).log_posterior - at.log_posterior) > 0.02:
             break
