@@ -6,20 +6,20 @@ The names in `__all__` are the public interface; every module below this one is 
 import importlib
 from typing import TYPE_CHECKING, Any
 
-from kbinn_tf.errors import InputError
+from kbinn_tf.base.errors import InputError
+from kbinn_tf.base.options import Options
+from kbinn_tf.base.version import __version__
 from kbinn_tf.model.parts import Input, Output, Parameter, State
 from kbinn_tf.model.system import System
-from kbinn_tf.options import Options
-from kbinn_tf.version import __version__
 
 if TYPE_CHECKING:
-    from kbinn_tf.cluster import run_many
-    from kbinn_tf.data.reading import read_record
-    from kbinn_tf.data.record import Record
-    from kbinn_tf.filtering.simulation import simulate
-    from kbinn_tf.pipeline import identify
-    from kbinn_tf.result import Result
-    from kbinn_tf.serving.loading import load
+    from kbinn_tf.api.identification import identify
+    from kbinn_tf.api.result import Result
+    from kbinn_tf.api.simulation import simulate
+    from kbinn_tf.batch.cluster import run_many
+    from kbinn_tf.export.loading import load
+    from kbinn_tf.files.reading import read_record
+    from kbinn_tf.model.record import Record
     from kbinn_tf.systems import built_in, example
 
 __all__ = [
@@ -44,15 +44,15 @@ __all__ = [
 
 # Imported on first use, because TensorFlow takes seconds to load.
 _LAZY = {
-    "Record": "data.record",
-    "Result": "result",
+    "Record": "model.record",
+    "Result": "api.result",
     "built_in": "systems",
     "example": "systems",
-    "identify": "pipeline",
-    "load": "serving.loading",
-    "read_record": "data.reading",
-    "run_many": "cluster",
-    "simulate": "filtering.simulation",
+    "identify": "api.identification",
+    "load": "export.loading",
+    "read_record": "files.reading",
+    "run_many": "batch.cluster",
+    "simulate": "api.simulation",
 }
 
 

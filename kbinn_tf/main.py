@@ -4,12 +4,12 @@ import sys
 from collections.abc import Sequence
 from typing import NoReturn
 
+from kbinn_tf.base.errors import InputError
+from kbinn_tf.base.version import __version__
 from kbinn_tf.cli import process
 from kbinn_tf.cli.console import say, show
 from kbinn_tf.cli.flags import help_text, parse_flags
 from kbinn_tf.cli.request import Request, make_request
-from kbinn_tf.errors import InputError
-from kbinn_tf.version import __version__
 
 
 def main(arguments: Sequence[str]) -> int:

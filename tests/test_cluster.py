@@ -12,8 +12,8 @@ import numpy as np
 import pytest
 
 import kbinn_tf as kb
-from kbinn_tf import cluster
-from kbinn_tf.fingerprint import fingerprint
+from kbinn_tf.batch import cluster
+from kbinn_tf.batch.fingerprint import fingerprint
 
 
 @pytest.fixture(autouse=True)

@@ -13,8 +13,8 @@ from hypothesis import strategies as st
 
 import kbinn_tf as kb
 from kbinn_tf.analysis.findings import ParameterEstimate
+from kbinn_tf.files.result_file import json_bytes
 from kbinn_tf.report import saving
-from kbinn_tf.result_file import json_bytes
 from tests.report.stand_ins import AWKWARD, result_with
 
 # Written out, so that renaming or dropping a field fails here.

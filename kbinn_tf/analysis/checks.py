@@ -7,8 +7,8 @@ from scipy import special
 
 from kbinn_tf.analysis.findings import OutputCheck
 from kbinn_tf.analysis.record_view import RecordView
-from kbinn_tf.model.problem import Problem, linearise_at
 from kbinn_tf.model.system import names
+from kbinn_tf.problem.problem import Problem, linearise_at
 
 # Over all the tests of a fit together.
 SIGNIFICANCE = 0.002

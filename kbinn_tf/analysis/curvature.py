@@ -2,8 +2,8 @@
 
 import numpy as np
 
-from kbinn_tf.filtering.likelihood import Evaluation
-from kbinn_tf.filtering.unknowns import Unknowns
+from kbinn_tf.estimation.likelihood import Evaluation
+from kbinn_tf.estimation.unknowns import Unknowns
 
 # With each unknown's own information scaled to 1, a direction with less than this is rounding error.
 _FLAT = 1e-10

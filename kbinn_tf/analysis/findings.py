@@ -1,6 +1,11 @@
-"""The parts of a result. All are plain data, and appear under the same names in result.json."""
+"""A result and its parts. All are plain data, and appear under the same names in result.json."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, field
+
+from kbinn_tf.base.errors import InputError
+from kbinn_tf.base.options import Options
+
+_STATUSES = ("ok", "doubtful", "failed")
 
 
 @dataclass(frozen=True)
@@ -69,3 +74,51 @@ class Validation:
     one_step_fit: float
     k_step_fit: float
     free_run_fit: float
+
+
+@dataclass(frozen=True, repr=False, kw_only=True)
+class Findings:
+    """All that a result stores.
+
+    status: "ok", "doubtful" (a warning undermines the values) or "failed" (there are none).
+    parameters: By name. A `per_record` parameter of several records is "name[0]", "name[1]" and so on.
+    aic, bic: For comparing models on the same records; lower is better.
+    notes: What was done to the records while reading them.
+    restarts: How many further attempts were made.
+    rivals: The other maxima that those found, the best first.
+    correlation: Of the free parameters, by name and name.
+    noise_std, process_noise: Declared or estimated, by output and by state.
+    initial_states: The smoothed state at the start of each record.
+    missing_force: By state, the share of its rate that process noise has to supply.
+    history: By stage, the cost after each step (of Adam, after evenly spaced ones).
+    losses: L1, L2 and L3 of the trained networks.
+    """
+
+    status: str
+    system: str
+    records: list[str]
+    samples: int
+    parameters: dict[str, ParameterEstimate]
+    log_likelihood: float
+    aic: float
+    bic: float
+    warnings: list[FitWarning]
+    notes: list[str]
+    restarts: int
+    rivals: list[Rival] = field(default_factory=list)
+    correlation: dict[str, dict[str, float]] = field(default_factory=dict)
+    noise_std: dict[str, float] = field(default_factory=dict)
+    process_noise: dict[str, float] = field(default_factory=dict)
+    initial_states: list[dict[str, float]] = field(default_factory=list)
+    checks: dict[str, OutputCheck] = field(default_factory=dict)
+    missing_force: dict[str, float] = field(default_factory=dict)
+    outliers: list[Outlier] = field(default_factory=list)
+    validation: list[Validation]
+    history: dict[str, list[float]]
+    losses: dict[str, float]
+    options: Options
+    versions: dict[str, str]
+
+    def __post_init__(self) -> None:
+        if self.status not in _STATUSES:
+            raise InputError(f'status is "{self.status}" instead of one of {", ".join(_STATUSES)}.')

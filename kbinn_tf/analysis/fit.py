@@ -11,9 +11,9 @@ from kbinn_tf.analysis.identifiability import undetermined
 from kbinn_tf.analysis.profile import distant_equal
 from kbinn_tf.analysis.record_view import RecordView, view_of
 from kbinn_tf.analysis.uncertainty import Uncertainty, uncertainty_of
-from kbinn_tf.filtering.refinement import Refined, local_modes
+from kbinn_tf.estimation.refinement import Refined, local_modes
 from kbinn_tf.filtering.sweep import Integration
-from kbinn_tf.model.problem import Estimate, Problem, Scales
+from kbinn_tf.problem.problem import Estimate, Problem, Scales
 from kbinn_tf.training.outcome import Trained
 
 _MODE_PROBES = 50

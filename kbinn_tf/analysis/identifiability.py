@@ -5,7 +5,7 @@ from scipy.sparse.csgraph import connected_components
 
 from kbinn_tf.analysis.findings import FitWarning
 from kbinn_tf.analysis.uncertainty import Uncertainty
-from kbinn_tf.model.parameters import FreeParameters
+from kbinn_tf.problem.parameters import FreeParameters
 
 # Standard errors as shares of a parameter's size: with the first, its interval spans zero to twice its size.
 _LOOSE, _LOOSE_TOGETHER, _FIRM = 0.5, 0.3, 0.15

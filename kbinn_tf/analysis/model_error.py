@@ -10,7 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kbinn_tf.analysis.curvature import inverse_information
-from kbinn_tf.filtering.likelihood import Evaluation, Likelihood
+from kbinn_tf.estimation.likelihood import Evaluation, Likelihood
 
 # In standard errors of the variances. Near zero their likelihood falls like a logarithm, not like a parabola.
 _RISES = np.r_[0.0, 2 * 6.0 ** np.arange(6)]

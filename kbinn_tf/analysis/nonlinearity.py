@@ -3,9 +3,9 @@
 import numpy as np
 import tensorflow as tf
 
-from kbinn_tf.data.series import Series
 from kbinn_tf.filtering.sweep import Track
-from kbinn_tf.model.linearisation import Model
+from kbinn_tf.graph.linearisation import Model
+from kbinn_tf.model.series import Series
 
 _PROBES = 300
 # The few most uncertain moments, such as an unknown start, do not speak for the record.

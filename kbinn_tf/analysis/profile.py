@@ -5,10 +5,10 @@ import itertools
 import numpy as np
 
 from kbinn_tf.analysis.uncertainty import Uncertainty
-from kbinn_tf.filtering.likelihood import Evaluation
-from kbinn_tf.filtering.refinement import Refined
-from kbinn_tf.filtering.scoring import maximise
-from kbinn_tf.filtering.unknowns import Unknowns
+from kbinn_tf.estimation.likelihood import Evaluation
+from kbinn_tf.estimation.refinement import Refined
+from kbinn_tf.estimation.scoring import maximise
+from kbinn_tf.estimation.unknowns import Unknowns
 
 # A parabola falls by 12.5 over five standard errors. A fall below 3 means that they are under half of the true ones.
 FAR_ERRORS, _LEAST_FALL = 5, 3.0

@@ -5,11 +5,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from kbinn_tf.analysis.nonlinearity import dropped_share
-from kbinn_tf.data.series import Series
 from kbinn_tf.filtering.smoother import smooth
 from kbinn_tf.filtering.sweep import Integration, Start, Track, track
-from kbinn_tf.model.problem import Problem, Scales, evaluate_at
-from kbinn_tf.training.signals import MAD_TO_STD
+from kbinn_tf.model.series import Series
+from kbinn_tf.problem.problem import Problem, Scales, evaluate_at
+from kbinn_tf.problem.signals import MAD_TO_STD
 
 # The missing force is averaged while the system turns by this many radians, which removes white noise from it.
 _FORCE_TURN = 0.2

@@ -7,8 +7,8 @@ from scipy import special
 
 from kbinn_tf.analysis.curvature import inverse_information
 from kbinn_tf.analysis.model_error import model_error_allowance
-from kbinn_tf.filtering.refinement import Refined
-from kbinn_tf.filtering.scoring import best_step
+from kbinn_tf.estimation.refinement import Refined
+from kbinn_tf.estimation.scoring import best_step
 
 _FEWEST_BLOCKS = 10
 

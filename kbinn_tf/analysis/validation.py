@@ -5,16 +5,16 @@ import tensorflow as tf
 
 from kbinn_tf.analysis.findings import Validation
 from kbinn_tf.analysis.fit import Fit
-from kbinn_tf.data.series import Series
-from kbinn_tf.filtering.likelihood import Likelihood
-from kbinn_tf.filtering.scoring import maximise
+from kbinn_tf.estimation.likelihood import Likelihood
+from kbinn_tf.estimation.scoring import maximise
+from kbinn_tf.estimation.unknowns import Unknowns
 from kbinn_tf.filtering.smoother import smooth
 from kbinn_tf.filtering.step import Interval, step_function
 from kbinn_tf.filtering.sweep import Start, Track, setting_of, track
-from kbinn_tf.filtering.unknowns import Unknowns
-from kbinn_tf.model.problem import Problem, evaluate_at
+from kbinn_tf.model.series import Series
 from kbinn_tf.model.system import names
-from kbinn_tf.training.first_guess import first_guess
+from kbinn_tf.problem.first_guess import first_guess
+from kbinn_tf.problem.problem import Problem, evaluate_at
 
 _FORECASTS = 4000
 

@@ -6,13 +6,13 @@ from typing import Any
 import numpy as np
 
 import kbinn_tf as kb
+from kbinn_tf.base.errors import InputError
 from kbinn_tf.cli import folders
 from kbinn_tf.cli.console import progress_display, say, show
 from kbinn_tf.cli.models import load_system
 from kbinn_tf.cli.process import FAILED, start_tensorflow, writing
 from kbinn_tf.cli.request import Request
-from kbinn_tf.data.writing import time_title, title, write_new, write_table
-from kbinn_tf.errors import InputError
+from kbinn_tf.files.writing import time_title, title, write_new, write_table
 
 
 def estimate(request: Request) -> int:

@@ -4,7 +4,7 @@ import re
 from collections.abc import Sequence
 from pathlib import Path
 
-from kbinn_tf.errors import InputError
+from kbinn_tf.base.errors import InputError
 
 FORMAT = 1
 _SHIPPED = Path(__file__).parent

@@ -5,9 +5,9 @@ from collections.abc import Sequence
 
 from absl import flags
 
+from kbinn_tf.base.errors import InputError, suggest
+from kbinn_tf.base.options import Options
 from kbinn_tf.cli.flagfiles import expand_flagfiles
-from kbinn_tf.errors import InputError, suggest
-from kbinn_tf.options import Options
 from kbinn_tf.systems import NAMES
 
 MODES = ("identify", "simulate", "estimate")

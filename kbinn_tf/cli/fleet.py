@@ -14,15 +14,15 @@ from pathlib import Path
 from typing import Any
 
 import kbinn_tf as kb
+from kbinn_tf.base.errors import InputError
+from kbinn_tf.batch.cluster import run_many
+from kbinn_tf.batch.fingerprint import fingerprint, is_users_file
 from kbinn_tf.cli import folders
 from kbinn_tf.cli.console import progress_display
 from kbinn_tf.cli.models import MODULE, check_system, load_system
 from kbinn_tf.cli.process import start_tensorflow, writing
 from kbinn_tf.cli.request import Request, command_line
 from kbinn_tf.cli.summary import summarise
-from kbinn_tf.cluster import run_many
-from kbinn_tf.errors import InputError
-from kbinn_tf.fingerprint import fingerprint, is_users_file
 
 _FLEET_FLAGS = ("data", "each", "workers", "scheduler", "output_dir", "export_dir")
 # A worker may have several threads, but Matplotlib and the limits on BLAS threads are one for the process.

@@ -8,8 +8,8 @@ import tempfile
 from collections.abc import Iterable, Iterator
 from pathlib import Path
 
+from kbinn_tf.base.errors import InputError
 from kbinn_tf.cli.request import Request
-from kbinn_tf.errors import InputError
 
 RUNS = Path("runs")
 EXPORTS = Path("saved_models")

@@ -6,12 +6,12 @@ from typing import Any
 
 import kbinn_tf as kb
 from kbinn_tf import systems
+from kbinn_tf.base.errors import InputError
 from kbinn_tf.cli import folders
 from kbinn_tf.cli.console import progress_display, say, show
 from kbinn_tf.cli.models import check_system, load_system
 from kbinn_tf.cli.process import FAILED, writing
 from kbinn_tf.cli.request import Request, command_line
-from kbinn_tf.errors import InputError
 
 
 def identify(request: Request) -> int:

@@ -8,9 +8,9 @@ import types
 from pathlib import Path
 
 from kbinn_tf import systems
+from kbinn_tf.base.errors import InputError, suggest
 from kbinn_tf.cli.process import start_tensorflow
 from kbinn_tf.cli.request import Request
-from kbinn_tf.errors import InputError, suggest
 from kbinn_tf.model.system import System
 
 MODULE = "kbinn_user_model"
@@ -78,7 +78,7 @@ def _execute(path: Path) -> types.ModuleType:
 
 def _place(error: BaseException, path: Path) -> str:
     """The deepest line that the error passed through in the model file or in a module beside it."""
-    from kbinn_tf.fingerprint import is_users_file
+    from kbinn_tf.batch.fingerprint import is_users_file
 
     frames = traceback.extract_tb(error.__traceback__)
     own = [frame for frame in frames if os.path.isfile(frame.filename) and is_users_file(frame.filename)]

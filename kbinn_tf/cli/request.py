@@ -11,9 +11,9 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+from kbinn_tf.base.errors import InputError, suggest
+from kbinn_tf.base.options import Options
 from kbinn_tf.cli.flags import MODES
-from kbinn_tf.errors import InputError, suggest
-from kbinn_tf.options import Options
 
 _OPTIONS = tuple(field.name for field in dataclasses.fields(Options))
 _SIMULATION = ("duration", "initial", "noise_std", "process_noise")

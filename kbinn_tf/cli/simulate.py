@@ -7,14 +7,15 @@ from typing import Any
 import numpy as np
 
 import kbinn_tf as kb
-from kbinn_tf import limits, systems
+from kbinn_tf import systems
+from kbinn_tf.base import limits
+from kbinn_tf.base.errors import InputError
 from kbinn_tf.cli import folders
 from kbinn_tf.cli.console import progress_display, say, show
 from kbinn_tf.cli.models import check_system, load_system
 from kbinn_tf.cli.process import writing
 from kbinn_tf.cli.request import Request
-from kbinn_tf.data.writing import time_title, title, write_table
-from kbinn_tf.errors import InputError
+from kbinn_tf.files.writing import time_title, title, write_table
 
 
 def simulate(request: Request) -> int:

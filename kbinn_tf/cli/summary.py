@@ -6,11 +6,11 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from kbinn_tf.batch.cluster import Outcome
 from kbinn_tf.cli import folders
 from kbinn_tf.cli.console import say, show
 from kbinn_tf.cli.process import BAD_INPUT, FAILED, writing
-from kbinn_tf.cluster import Outcome
-from kbinn_tf.data.writing import table_bytes, write_new
+from kbinn_tf.files.writing import table_bytes, write_new
 
 _FIGURES = ("value", "std_error", "lower", "upper")
 

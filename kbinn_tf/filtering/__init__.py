@@ -1,1 +1,1 @@
-"""The continuous-discrete extended Kalman filter and its likelihood."""
+"""The extended Kalman filter: integrators, predict, update, the scan over rows, and the smoother."""

@@ -6,7 +6,7 @@ from typing import NamedTuple
 
 import tensorflow as tf
 
-from kbinn_tf.model.algebra import apply, identity, product, sandwich, transpose
+from kbinn_tf.graph.algebra import apply, identity, product, sandwich, transpose
 
 # The most that an explicit step may turn or decay the fastest mode, in radians.
 _MAX_TURN = 0.3

@@ -9,8 +9,8 @@ import numpy as np
 import tensorflow as tf
 
 from kbinn_tf.filtering.integrators import Field, explicit_step, exponential_step
-from kbinn_tf.model.algebra import floats, identity, noise_covariance, product, transpose, wrap
-from kbinn_tf.model.linearisation import Model, graph_function, once_per_model
+from kbinn_tf.graph.algebra import floats, identity, noise_covariance, product, transpose, wrap
+from kbinn_tf.graph.linearisation import Model, graph_function, once_per_model
 
 MAX_SUBSTEPS = 10_000
 # An innovation of this many standard deviations has half its weight in the robust filter.

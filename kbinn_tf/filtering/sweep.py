@@ -10,10 +10,10 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from kbinn_tf.data.series import Series
 from kbinn_tf.filtering.step import Interval, Setting, Step, step_function
-from kbinn_tf.model.algebra import LARGE, floats
-from kbinn_tf.model.linearisation import Model, graph_function, once_per_model
+from kbinn_tf.graph.algebra import LARGE, floats
+from kbinn_tf.graph.linearisation import Model, graph_function, once_per_model
+from kbinn_tf.model.series import Series
 
 CHUNK_ROWS = 4096
 _USUAL_SUBSTEPS = 300

@@ -1,1 +1,1 @@
-"""A user's system, its derivatives and its simulation."""
+"""Systems and records as the user declares them. Nothing here imports TensorFlow."""

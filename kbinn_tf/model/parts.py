@@ -6,7 +6,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from kbinn_tf.errors import InputError
+from kbinn_tf.base.errors import InputError
 
 
 @dataclass(frozen=True)

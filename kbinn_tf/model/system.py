@@ -6,8 +6,8 @@ from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
-from kbinn_tf import limits
-from kbinn_tf.errors import InputError, suggest
+from kbinn_tf.base import limits
+from kbinn_tf.base.errors import InputError, suggest
 from kbinn_tf.model.parts import Input, Output, Parameter, Part, State
 
 Equation = Callable[..., Mapping[str, Any]]

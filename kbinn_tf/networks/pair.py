@@ -8,7 +8,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from kbinn_tf.model.problem import Scales
+from kbinn_tf.problem.problem import Scales
 
 
 @dataclass(frozen=True, eq=False)

@@ -14,7 +14,7 @@ from kbinn_tf.report.traces import FEW_POINTS, MOST_SWINGS, Curve, Trace, draw_t
 
 if TYPE_CHECKING:
     from kbinn_tf.analysis.fit import Fit
-    from kbinn_tf.data.record import Record
+    from kbinn_tf.model.record import Record
 
 _WHOLE = "Whole record, as an envelope"
 _MOST_RECORDS = 3

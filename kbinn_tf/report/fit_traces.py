@@ -6,8 +6,8 @@ import numpy as np
 import tensorflow as tf
 
 from kbinn_tf.analysis.fit import Fit
-from kbinn_tf.data.series import Series
-from kbinn_tf.model.problem import linearise_at
+from kbinn_tf.model.series import Series
+from kbinn_tf.problem.problem import linearise_at
 from kbinn_tf.report.sheet import with_unit
 from kbinn_tf.report.thinning import scattered
 from kbinn_tf.report.traces import Curve, Trace

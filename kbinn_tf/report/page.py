@@ -12,12 +12,12 @@ from typing import TYPE_CHECKING, Any, NamedTuple
 import jinja2
 import numpy as np
 
-from kbinn_tf.options import Options
+from kbinn_tf.analysis.findings import Findings
+from kbinn_tf.base.options import Options
 from kbinn_tf.report import text
 
 if TYPE_CHECKING:
     from kbinn_tf.analysis.fit import Fit
-    from kbinn_tf.result import Result
 
 _LARGEST_MATRIX = 10
 _PAIRS = 8
@@ -33,7 +33,7 @@ class RecordRow(NamedTuple):
 
 
 def page(
-    result: "Result", fit: "Fit | None", pictures: Mapping[str, bytes], command: str, truth: Mapping[str, float] | None
+    result: Findings, fit: "Fit | None", pictures: Mapping[str, bytes], command: str, truth: Mapping[str, float] | None
 ) -> str:
     """`pictures` holds PNG files by section. Without a fit, the page has what result.json has."""
     defaults = asdict(Options())
@@ -50,12 +50,12 @@ def page(
     )
 
 
-def notebook_page(result: "Result") -> str:
+def notebook_page(result: Findings) -> str:
     # A file's name can hold bytes that are no characters, which a notebook could not store.
     return _template("notebook.html").render(_summary(result, None)).encode(errors="replace").decode()
 
 
-def _summary(result: "Result", truth: Mapping[str, float] | None) -> dict[str, Any]:
+def _summary(result: Findings, truth: Mapping[str, float] | None) -> dict[str, Any]:
     warned = {name for warning in result.warnings if warning.doubtful for name in warning.parameters}
     return {
         "result": result,

@@ -5,35 +5,36 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import TYPE_CHECKING
 
-from kbinn_tf import result_file
-from kbinn_tf.data.writing import write_new
-from kbinn_tf.errors import InputError
+from kbinn_tf.analysis.findings import Findings
+from kbinn_tf.base.errors import InputError
+from kbinn_tf.files import result_file
+from kbinn_tf.files.writing import write_new
 from kbinn_tf.report.diagnostics import force_figure, history_figure, residuals_figure
 from kbinn_tf.report.figures import states_figure
 from kbinn_tf.report.page import page
 
 if TYPE_CHECKING:
-    from kbinn_tf.result import Result
+    from kbinn_tf.analysis.fit import Fit
 
 _PICTURE = "states.png"
 _PAGE = "report.html"
 
 
-def save(result: "Result", directory: Path, command: str, truth: Mapping[str, float] | None) -> None:
+def save(result: Findings, fit: "Fit | None", directory: Path, command: str, truth: Mapping[str, float] | None) -> None:
     for name in (result_file.NAME, _PAGE, _PICTURE):
         if os.path.lexists(directory / name):
             raise InputError(f"{directory / name} exists and is not overwritten. Move it, or choose another folder.")
-    pictures = _pictures(result)
+    pictures = _pictures(result, fit)
     files = {_PICTURE: pictures["states"]} if "states" in pictures else {}
-    files[_PAGE] = page(result, result._fit, pictures, command, truth).encode(errors="replace")
+    files[_PAGE] = page(result, fit, pictures, command, truth).encode(errors="replace")
     # Written last, so that even after a power cut it stands for a whole folder.
     files[result_file.NAME] = result_file.json_bytes(result)
     _write_all({directory / name: content for name, content in files.items()})
 
 
-def _pictures(result: "Result") -> dict[str, bytes]:
+def _pictures(result: Findings, fit: "Fit | None") -> dict[str, bytes]:
     sheets = {"history": history_figure(result.history)}
-    if fit := result._fit:
+    if fit:
         sheets |= {"states": states_figure(fit), "residuals": residuals_figure(fit), "force": force_figure(fit)}
     return {name: sheet.png() for name, sheet in sheets.items() if sheet}
 

@@ -2,17 +2,14 @@
 
 import io
 from collections.abc import Mapping, Sequence
-from typing import TYPE_CHECKING
 
 from rich.box import Box
 from rich.console import Console
 from rich.table import Table
 from rich.text import Text
 
+from kbinn_tf.analysis.findings import Findings
 from kbinn_tf.report.text import NOTHING, counted, decimals, number, one_line, parameter_rows
-
-if TYPE_CHECKING:
-    from kbinn_tf.result import Result
 
 # One rule under the titles, in ASCII so that any encoding can carry it.
 _RULED = Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
@@ -21,7 +18,7 @@ _ANY_WIDTH = 1_000_000
 _WORDS = ("parameter", "unit", "validation record", "output")
 
 
-def results_table(result: "Result", truth: Mapping[str, float] | None = None) -> str:
+def results_table(result: Findings, truth: Mapping[str, float] | None = None) -> str:
     """The estimates, the status and the validation errors, without the warnings."""
     title = (
         f"{one_line(result.system)}: {counted(result.samples, 'sample')} in {counted(len(result.records), 'record')}"
@@ -34,14 +31,14 @@ def results_table(result: "Result", truth: Mapping[str, float] | None = None) ->
     return "\n\n".join(filter(None, blocks))
 
 
-def described(result: "Result") -> str:
+def described(result: Findings) -> str:
     """The table, and under it the notes and warnings."""
     notes = [f"Note: {note}" for note in result.notes]
     warnings = [f"Warning ({warning.code}): {warning.message}" for warning in result.warnings]
     return "\n".join([results_table(result), *map(one_line, notes + warnings)])
 
 
-def _validation(result: "Result") -> str:
+def _validation(result: Findings) -> str:
     if not result.validation:
         return ""
     rows = []

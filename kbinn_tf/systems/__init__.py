@@ -4,11 +4,11 @@ import importlib
 from types import ModuleType
 from typing import TYPE_CHECKING
 
-from kbinn_tf.errors import InputError, suggest
+from kbinn_tf.base.errors import InputError, suggest
 from kbinn_tf.model.system import System
 
 if TYPE_CHECKING:
-    from kbinn_tf.filtering.simulation import Simulation
+    from kbinn_tf.api.simulation import Simulation
 
 NAMES = (
     "building_heat",

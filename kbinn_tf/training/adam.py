@@ -11,17 +11,17 @@ import keras
 import numpy as np
 import tensorflow as tf
 
-from kbinn_tf.data.series import Series
-from kbinn_tf.model.algebra import noise_covariance, wrap
-from kbinn_tf.model.bounds import constrained
-from kbinn_tf.model.moments import output_moments, standard_points
-from kbinn_tf.model.problem import Estimate, Problem
+from kbinn_tf.base.options import Options
+from kbinn_tf.graph.algebra import noise_covariance, wrap
+from kbinn_tf.graph.moments import output_moments, standard_points
+from kbinn_tf.model.series import Series
 from kbinn_tf.networks.pair import Networks, with_rate
 from kbinn_tf.networks.tanh import TanhNetwork
-from kbinn_tf.options import Options
-from kbinn_tf.training.first_guess import FirstGuess
+from kbinn_tf.problem.bounds import constrained
+from kbinn_tf.problem.first_guess import FirstGuess
+from kbinn_tf.problem.probes import Path
+from kbinn_tf.problem.problem import Estimate, Problem
 from kbinn_tf.training.outcome import Trained
-from kbinn_tf.training.probes import Path
 from kbinn_tf.training.residuals import covariance_rate, flipped, mean_residual, output_cost, riccati_rate, times
 
 # The paper gives no Q. An unknown one is this share of (RMS of x') × (standard deviation of x).

@@ -8,8 +8,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from kbinn_tf.model.algebra import floats
-from kbinn_tf.model.linearisation import graph_function
+from kbinn_tf.graph.algebra import floats
+from kbinn_tf.graph.linearisation import graph_function
 from kbinn_tf.networks.local import ACTIVE
 from kbinn_tf.networks.pair import triangular_factor
 from kbinn_tf.training.banded import NormalEquations, intervals_first, intervals_last

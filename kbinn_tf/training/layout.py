@@ -7,9 +7,9 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from kbinn_tf.data.series import Series
-from kbinn_tf.model.algebra import floats
-from kbinn_tf.model.linearisation import graph_function
+from kbinn_tf.graph.algebra import floats
+from kbinn_tf.graph.linearisation import graph_function
+from kbinn_tf.model.series import Series
 from kbinn_tf.networks.local import ACTIVE, Grid, activations
 from kbinn_tf.networks.pair import with_rate
 

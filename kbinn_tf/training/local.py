@@ -6,20 +6,20 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from kbinn_tf.model.algebra import floats
-from kbinn_tf.model.linearisation import Model, graph_function, once_per_model
-from kbinn_tf.model.moments import output_moments, standard_points
-from kbinn_tf.model.problem import Estimate, Problem
+from kbinn_tf.base.options import Options
+from kbinn_tf.graph.algebra import floats
+from kbinn_tf.graph.linearisation import Model, graph_function, once_per_model
+from kbinn_tf.graph.moments import output_moments, standard_points
 from kbinn_tf.networks.local import ACTIVE, LocalNetwork
 from kbinn_tf.networks.pair import Networks, triangular_factor
-from kbinn_tf.options import Options
+from kbinn_tf.problem.first_guess import FirstGuess
+from kbinn_tf.problem.probes import Path
+from kbinn_tf.problem.problem import Estimate, Problem
 from kbinn_tf.training.covariance_step import CovarianceObjective, Riccati, entries_of
-from kbinn_tf.training.first_guess import FirstGuess
 from kbinn_tf.training.layout import POINTS, layout_of
 from kbinn_tf.training.levenberg import minimise
 from kbinn_tf.training.mean_step import MeanNetwork, MeanObjective, Point, Weights
 from kbinn_tf.training.outcome import Trained
-from kbinn_tf.training.probes import Path
 from kbinn_tf.training.residuals import output_cost
 from kbinn_tf.training.riccati_start import stepped_kernel
 from kbinn_tf.training.warm_start import INITIAL_FLOOR, equation_weights, smoothing_weights, spread_of, warm_start

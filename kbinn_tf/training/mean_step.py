@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from kbinn_tf.model.algebra import floats
-from kbinn_tf.model.linearisation import Linearisation, Model, graph_function, once_per_model
-from kbinn_tf.model.parameters import PriorTerms
-from kbinn_tf.model.problem import Problem, Scales
+from kbinn_tf.graph.algebra import floats
+from kbinn_tf.graph.linearisation import Linearisation, Model, graph_function, once_per_model
 from kbinn_tf.networks.local import ACTIVE
+from kbinn_tf.problem.parameters import PriorTerms
+from kbinn_tf.problem.problem import Problem, Scales
 from kbinn_tf.training.banded import NormalEquations, intervals_first, intervals_last
 from kbinn_tf.training.layout import POINTS, Layout, Points
 from kbinn_tf.training.residuals import mean_residual

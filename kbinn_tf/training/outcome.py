@@ -2,9 +2,9 @@
 
 from typing import NamedTuple
 
-from kbinn_tf.model.problem import Estimate
 from kbinn_tf.networks.pair import Networks
-from kbinn_tf.training.probes import Path
+from kbinn_tf.problem.probes import Path
+from kbinn_tf.problem.problem import Estimate
 
 
 class Trained(NamedTuple):

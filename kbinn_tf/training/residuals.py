@@ -9,7 +9,7 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from kbinn_tf.model.algebra import LARGE
+from kbinn_tf.graph.algebra import LARGE
 
 Array = TypeVar("Array", np.ndarray, tf.Tensor)
 flipped = tf.linalg.matrix_transpose

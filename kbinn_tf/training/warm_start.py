@@ -8,9 +8,9 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbinn_tf.model.linearisation import Linearisation
-from kbinn_tf.model.problem import Problem, Scales
-from kbinn_tf.training.first_guess import FirstGuess
+from kbinn_tf.graph.linearisation import Linearisation
+from kbinn_tf.problem.first_guess import FirstGuess
+from kbinn_tf.problem.problem import Problem, Scales
 from kbinn_tf.training.layout import POINTS, Layout
 from kbinn_tf.training.levenberg import minimise
 from kbinn_tf.training.mean_step import MeanNetwork, MeanObjective, Point, Weights

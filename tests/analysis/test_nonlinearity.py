@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import kbinn_tf as kb
 from kbinn_tf.analysis.nonlinearity import dropped_share
-from kbinn_tf.model.problem import problem_of
+from kbinn_tf.problem.problem import problem_of
 from tests.problems import system_of
 
 PRODUCT = system_of(lambda x, u, p, t: {"a": p.k * x.a * x.b, "b": x.a - x.b}, "a b", "a", {"k": 1})

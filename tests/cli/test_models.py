@@ -3,10 +3,10 @@ from pathlib import Path
 
 import pytest
 
+from kbinn_tf.base.errors import InputError
 from kbinn_tf.cli import models
 from kbinn_tf.cli.flags import parse_flags
 from kbinn_tf.cli.request import make_request
-from kbinn_tf.errors import InputError
 
 SECOND = "import dataclasses\nother = dataclasses.replace(system, name='second')\n"
 

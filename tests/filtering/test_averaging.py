@@ -6,9 +6,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kbinn_tf as kb
-from kbinn_tf.filtering import refinement
-from kbinn_tf.filtering.averaging import averaged, group_size
-from kbinn_tf.model.problem import problem_of
+from kbinn_tf.estimation import refinement
+from kbinn_tf.estimation.averaging import averaged, group_size
+from kbinn_tf.problem.problem import problem_of
 from tests.problems import noisy, solve, system_of
 
 MOTOR = system_of(

@@ -9,10 +9,10 @@ from hypothesis import strategies as st
 from scipy.linalg import block_diag, expm
 
 import kbinn_tf as kb
-from kbinn_tf.data.series import Series
 from kbinn_tf.filtering.smoother import smooth
 from kbinn_tf.filtering.sweep import Integration, Start, track
-from kbinn_tf.model.linearisation import model_of
+from kbinn_tf.graph.linearisation import model_of
+from kbinn_tf.model.series import Series
 from tests import cases, problems
 
 MIXING = np.array([[1.0, 0.0], [0.8, 1.0]])

@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import kbinn_tf as kb
 from experiments import friction, trust
-from kbinn_tf.model.linearisation import model_of
+from kbinn_tf.graph.linearisation import model_of
 from tests.problems import noisy, system_of
 
 SWITCH = system_of(

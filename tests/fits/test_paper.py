@@ -5,7 +5,7 @@ import pytest
 
 import kbinn_tf as kb
 from experiments import protocol, trust
-from kbinn_tf.data.series import Series
+from kbinn_tf.model.series import Series
 from kbinn_tf.training.adam import extended
 
 

@@ -49,7 +49,7 @@ def large_result(rows=500, states=2, outputs=1, records=1, name="x"):
     """A result whose fit is a bank of sine waves, with a spike in the middle of each record."""
     from kbinn_tf.analysis.checks import Checks
     from kbinn_tf.analysis.record_view import Force, RecordView
-    from kbinn_tf.data.series import Series
+    from kbinn_tf.model.series import Series
 
     random, names = np.random.default_rng(0), [f"{name}{index}" for index in range(states)]
     time, views = np.arange(rows) / 50, []

@@ -10,7 +10,7 @@ from scipy.interpolate import BSpline
 from scipy.ndimage import uniform_filter1d
 
 import kbinn_tf as kb
-from kbinn_tf.data.series import Series
+from kbinn_tf.model.series import Series
 from kbinn_tf.networks.local import Grid, LocalNetwork
 from kbinn_tf.networks.pair import with_rate
 from kbinn_tf.training.banded import NormalEquations

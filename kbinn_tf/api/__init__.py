@@ -1,0 +1,1 @@
+"""What a program calls: identify, simulate and their results."""

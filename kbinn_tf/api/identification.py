@@ -1,0 +1,55 @@
+"""identify(): scale, train the KBINN, refine, judge, and restart if the fit looks poor."""
+
+import functools
+from collections.abc import Callable
+
+import numpy as np
+from threadpoolctl import ThreadpoolController
+
+from kbinn_tf.analysis.validation import validate
+from kbinn_tf.api.result import Result
+from kbinn_tf.api.summary import summarise
+from kbinn_tf.base.errors import InputError
+from kbinn_tf.base.options import Options
+from kbinn_tf.model.system import System
+from kbinn_tf.problem.first_guess import first_guess
+from kbinn_tf.problem.problem import Records, problem_of
+from kbinn_tf.search.attempts import Search
+
+
+def identify(
+    system: System,
+    record: Records,
+    options: Options | None = None,
+    *,
+    validation: Records | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> Result:
+    """Finds the system's parameters from one record or a list of them.
+
+    `validation` holds records that are only predicted. `progress` is called with a line about each stage.
+    """
+    options, report = options or Options(), progress or (lambda _: None)
+    if not isinstance(options, Options):
+        raise InputError(f"options is a {type(options).__name__}. Pass kb.Options(...); list several records together.")
+    # Trial steps overflow by design, and the matrices are too small for a second BLAS thread to help.
+    with np.errstate(all="ignore"), _libraries().limit(limits=1, user_api="blas"):
+        report("Reading the model")
+        problem = problem_of(system, record)
+        held_out = problem_of(system, validation, "Validation record") if validation else None
+        first = first_guess(problem, problem.free.guess)
+
+        search = Search(problem, first, options, report)
+        fit = search.attempt(first)
+        report("Checking the fit")
+        search.keep(fit)
+        search.restart_while_poor()
+
+        best = search.best
+        errors = validate(best, held_out, options.horizon) if held_out and not best.failed else []
+        return summarise(best, search.fits, errors, options, report)
+
+
+@functools.cache
+def _libraries() -> ThreadpoolController:
+    return ThreadpoolController()

@@ -1,0 +1,1 @@
+"""Errors, limits, options and the version."""

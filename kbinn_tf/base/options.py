@@ -1,0 +1,81 @@
+"""The settings of a fit."""
+
+import math
+import numbers
+from dataclasses import dataclass
+
+from kbinn_tf.base.errors import InputError, suggest
+
+ARCHITECTURES = ("local", "mlp", "pinn", "none")
+MOMENT_RULES = ("quadrature", "sampling")
+
+
+@dataclass(frozen=True)
+class Options:
+    """How to fit. The defaults need no tuning.
+
+    Attributes:
+        architecture: "local" (spline units), "mlp" (the paper's tanh networks), "pinn" (the paper's baseline,
+            without a covariance network) or "none" (the filter likelihood alone, started at the guesses).
+        refine: Maximise the exact filter likelihood after the networks are trained.
+        seed: Seeds initial weights, batches, sampled moments and the guesses of restarts.
+        restarts: The most further attempts when a fit looks poor.
+        robust: Use a likelihood that gives outliers no weight.
+        profile: Take the intervals from the profile likelihood instead of the curvature.
+        moments: How L3 finds an output's mean and variance: "quadrature" or "sampling".
+        horizon: The k of the k-step prediction error on validation records.
+        mean_units: Widths of the tanh layers of the mean network ("mlp" and "pinn").
+        covariance_units: Widths of the tanh layers of the covariance network ("mlp").
+        steps: Adam steps ("mlp" and "pinn").
+        batch_size: Samples in each Adam step.
+        learning_rate: Adam's first step size.
+        alpha1: Weight of L1, the mean's equation, at the end of training.
+        alpha2: Weight of L2, the covariance's equation, at the end of training.
+        alpha3: Weight of L3, the data.
+        alpha_ramp: The share of alpha1 and alpha2 that training starts with; 1 keeps them constant.
+        extension: The share of each record that is added at its end with constant slope ("mlp").
+    """
+
+    architecture: str = "local"
+    refine: bool = True
+    seed: int = 0
+    restarts: int = 6
+    robust: bool = False
+    profile: bool = False
+    moments: str = "quadrature"
+    horizon: int = 10
+    mean_units: tuple[int, ...] = (64, 64)
+    covariance_units: tuple[int, ...] = (32, 32)
+    steps: int = 8_000
+    batch_size: int = 256
+    learning_rate: float = 0.003
+    alpha1: float = 0.1
+    alpha2: float = 0.1
+    alpha3: float = 1.0
+    alpha_ramp: float = 0.01
+    extension: float = 0.0
+
+    def __post_init__(self) -> None:
+        for field, known in (("architecture", ARCHITECTURES), ("moments", MOMENT_RULES)):
+            if (value := getattr(self, field)) not in known:
+                raise InputError(f'Unknown {field} "{value}". {suggest(value, known)}')
+        for field, least in (("seed", 0), ("restarts", 0), ("horizon", 1), ("steps", 1), ("batch_size", 1)):
+            if not _is_count(value := getattr(self, field), least):
+                raise InputError(f"{field} is {value!r}. Give a whole number, {least} or more.")
+            object.__setattr__(self, field, int(value))
+        for field in ("learning_rate", "alpha1", "alpha2", "alpha3", "alpha_ramp"):
+            if not (isinstance(value := getattr(self, field), numbers.Real) and 0 < float(value) < math.inf):
+                raise InputError(f"{field} is {value!r}. Give a positive number.")
+        if not (isinstance(self.extension, numbers.Real) and 0 <= self.extension <= 1):
+            raise InputError(f"extension is {self.extension!r}. Give a share of the record, from 0 to 1.")
+        for field in ("mean_units", "covariance_units"):
+            widths = getattr(self, field)
+            if not (isinstance(widths, list | tuple) and widths and all(_is_count(width, 1) for width in widths)):
+                raise InputError(f"{field} is {widths!r}. Give the layers' widths, such as (64, 64).")
+            object.__setattr__(self, field, tuple(int(width) for width in widths))
+        if self.architecture == "none" and not self.refine:
+            raise InputError('With architecture "none" and no refinement nothing is fitted. Turn refine on.')
+
+
+def _is_count(value: object, least: int) -> bool:
+    return isinstance(value, numbers.Integral) and int(value) >= least

@@ -1,1 +1,0 @@
-"""Recordings and the files they come from."""

@@ -1,0 +1,1 @@
+"""The filter's likelihood and its maximum."""

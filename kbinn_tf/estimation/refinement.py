@@ -1,0 +1,95 @@
+"""From a first estimate to the maximum of the exact filter likelihood."""
+
+import dataclasses
+from typing import NamedTuple
+
+import numpy as np
+
+from kbinn_tf.estimation.averaging import group_size
+from kbinn_tf.estimation.likelihood import Likelihood
+from kbinn_tf.estimation.scoring import Optimum, maximise
+from kbinn_tf.estimation.unknowns import Unknowns
+from kbinn_tf.filtering.sweep import Integration
+from kbinn_tf.problem.problem import Estimate, Problem, linearise_at
+
+# Beyond this decay in one sampling interval, the exponential integrator is cheaper than explicit substeps.
+_STIFF_DECAY = 4.0
+# A parameter's value over its standard error, from which on the integrator's error is checked.
+_NOTICEABLE_PRECISION = 3000
+
+
+class Refined(NamedTuple):
+    likelihood: Likelihood
+    optimum: Optimum
+
+
+def refine(problem: Problem, estimate: Estimate, integration: Integration, robust: bool, hold: bool = False) -> Refined:
+    """With `hold` the parameters stay, and only the noise levels and initial states are fitted."""
+    unknowns = Unknowns(problem, estimate)
+    fitted = unknowns.fitted.copy()
+    fitted[unknowns.parameters] = not hold
+    likelihood = Likelihood(unknowns, integration, robust)
+    optimum = maximise(likelihood, unknowns.first, fitted)
+    if not np.isfinite(optimum.at.log_posterior):
+        # Looser process noise keeps a filter on track that has diverged.
+        loose = unknowns.first.copy()
+        loose[unknowns.process] *= 1e3
+        optimum = maximise(likelihood, loose, fitted)
+    return Refined(likelihood, optimum) if hold else _sharpened(Refined(likelihood, optimum), fitted)
+
+
+def _sharpened(refined: Refined, fitted: np.ndarray) -> Refined:
+    """Where the data is precise enough to notice the integrator's error, tightens it until the maximum stays put."""
+    unknowns = refined.likelihood.unknowns
+    for _ in range(2):
+        likelihood, at = refined.likelihood, refined.optimum.at
+        precision = (abs(at.values) * np.sqrt(np.diag(at.information)))[unknowns.parameters]
+        if not np.isfinite(at.log_posterior) or precision.max(initial=0) < _NOTICEABLE_PRECISION:
+            break
+        used = likelihood.integration
+        finer = dataclasses.replace(used, tolerance=used.tolerance / 30, min_step=used.min_step / 3)
+        tighter = Likelihood(unknowns, finer, likelihood.robust)
+        if not abs(tighter.evaluate(at.values).log_posterior - at.log_posterior) > 0.02:
+            break
+        optimum = maximise(tighter, at.values, fitted, information=at.information)
+        if not np.isfinite(optimum.at.log_posterior):
+            break
+        refined = Refined(tighter, optimum._replace(history=refined.optimum.history + optimum.history))
+        shift = (optimum.at.values - at.values)[unknowns.parameters]
+        if shift @ at.information[unknowns.parameters, unknowns.parameters] @ shift < 1:
+            break
+    return refined
+
+
+def integration_for(problem: Problem, estimate: Estimate, states: np.ndarray, features: list[int]) -> Integration:
+    """Chooses the integrator from the modes along `states`, a path at the first record's `spread` rows."""
+    series, scales = problem.series[0], estimate.scales
+    spacing = min(each.spacing for each in problem.series)
+    parameters = problem.free.by_record(estimate.parameters)[0]
+    rows = series.spread(len(states))
+    modes = local_modes(problem, states, rows, parameters)
+    decay, turn = np.median(-modes.real.min(axis=1)), np.median(abs(modes.imag).max(axis=1))
+    pace = np.median(scales.rate / scales.size)
+    # A diode or an end stop is stiff for only a part of the time, but then far beyond what substeps can follow.
+    at_times = np.quantile(-modes.real.min(axis=1), 0.9) * series.spacing > 50 * _STIFF_DECAY
+    stiff = bool(at_times or (decay * series.spacing > _STIFF_DECAY and decay > 10 * max(turn, pace)))
+
+    sensor = linearise_at(problem.model.measurement, states, series.inputs[rows], parameters, series.time[rows])
+    signal = np.nan_to_num(np.median(np.sum((sensor.state * scales.size) ** 2, axis=2), axis=0))
+    noise = estimate.noise_variance if sensor.noise is None else np.median(sensor.noise**2, 0) @ estimate.noise_variance
+    precision = np.sqrt(np.nanmin(noise / np.maximum(signal, 1e-300), initial=1.0))
+    # The error estimate is of lower order than the result, whose true error stays far below the noise.
+    accuracy = np.clip(0.01 * precision**0.75, 1e-6, 3e-4) * (0.1 if stiff else 1.0)
+    group = group_size(problem, features, float(np.median(abs(modes).max(axis=1))))
+    # Stuck at a jump, as under dry friction, every substep is the shortest one.
+    shortest = 1e-9 if stiff else 1e-2 if problem.model.f.jumps else 1e-3
+    return Integration(stiff, accuracy * scales.size, spacing * shortest, group)
+
+
+def local_modes(
+    problem: Problem, states: np.ndarray, rows: np.ndarray, parameters: np.ndarray, record: int = 0
+) -> np.ndarray:
+    """The eigenvalues of A at those rows of the record."""
+    series = problem.series[record]
+    jacobian = linearise_at(problem.model.dynamics, states, series.inputs[rows], parameters, series.time[rows]).state
+    return np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0.0, neginf=0.0)).astype(complex)

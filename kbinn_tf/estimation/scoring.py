@@ -1,0 +1,139 @@
+"""Maximising the filter's likelihood by Fisher scoring within a box of trust."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.optimize import lsq_linear
+
+from kbinn_tf.estimation.likelihood import Evaluation, Likelihood
+from kbinn_tf.estimation.unknowns import Unknowns
+
+# A gain of 0.005 in log-likelihood is a step of a tenth of a standard error.
+TOLERANCE = 0.005
+_MAX_STEPS = 60
+_WIDEST_RADIUS = 2.0
+# In e-folds, a variance may move this many times as far as a parameter.
+_VARIANCE_REACH = 4.0
+# The difference step, in standard errors: for smooth equations, for those with kinks, and for those that jump.
+# A narrow difference misses that a jump comes earlier or later, and takes a small cliff for great precision.
+_FINE, _COARSE, _WIDE = 1e-4, 0.5, 4.0
+_FEW_LANES = 12
+
+
+class Optimum(NamedTuple):
+    at: Evaluation
+    steps: np.ndarray  # the differences that suit this point
+    remaining: float  # the gain that one more step promises
+    history: list[float]
+
+
+def maximise(
+    likelihood: Likelihood,
+    values: np.ndarray,
+    fitted: np.ndarray,
+    tolerance: float = TOLERANCE,
+    information: np.ndarray | None = None,
+) -> Optimum:
+    """Over the unknowns marked in `fitted`. The others keep their values.
+
+    `information` from a point nearby sizes the first differences.
+    """
+    if likelihood.rough is not likelihood:
+        # Averages say little of the measurement noise, which the first guess has from all the samples.
+        searched = fitted.copy()
+        searched[likelihood.unknowns.noise] = False
+        near = _climb(likelihood.rough, values, searched, tolerance, information).at
+        if np.isfinite(near.log_posterior):
+            optimum = _climb(likelihood, near.values, fitted, tolerance, near.information)
+            if np.isfinite(optimum.at.log_posterior):
+                return optimum
+    return _climb(likelihood, values, fitted, tolerance, information)
+
+
+def _climb(
+    likelihood: Likelihood, values: np.ndarray, fitted: np.ndarray, tolerance: float, information: np.ndarray | None
+) -> Optimum:
+    unknowns, fineness = likelihood.unknowns, _WIDE if likelihood.problem.model.f.jumps else _FINE
+    steps = difference_steps(unknowns, values, information, fineness)
+    now = likelihood.evaluate(values, steps * fitted)
+    history, radius, length, damping, remaining, misses = [now.log_posterior], 1.0, 1.0, 0.0, np.inf, 0
+    # With many unknowns a rejected step would waste all their lanes, so unless the start is near, it is tried alone.
+    wary = information is None
+    for _ in range(_MAX_STEPS if np.isfinite(now.log_posterior) else 0):
+        widest = best_step(unknowns, now, fitted, _WIDEST_RADIUS)
+        remaining = _gain(now, widest)
+        if remaining < tolerance:
+            break
+        trusted = radius == _WIDEST_RADIUS and not damping
+        step = length * (widest if trusted else best_step(unknowns, now, fitted, radius, damping))
+        values, budget = np.clip(now.values + step, unknowns.lower, unknowns.upper), 10 * now.substeps + 10_000
+        steps = difference_steps(unknowns, values, now.information, fineness)
+        trial = likelihood.evaluate(values, None, budget) if wary and fitted.sum() > _FEW_LANES else None
+        if trial is None or trial.log_posterior > now.log_posterior:
+            trial = likelihood.evaluate(values, steps * fitted, budget)
+        gain, promised = trial.log_posterior - now.log_posterior, _gain(now, step)
+        wary = wary or not gain > 0
+        if gain > 0:
+            now, misses = trial, misses * (gain < tolerance)
+            history.append(now.log_posterior)
+        if gain > 0.25 * promised:
+            radius, length, damping = min(1.5 * radius, _WIDEST_RADIUS), min(2 * length, 1.0), damping / 10
+        elif gain > 0:
+            length, misses = 0.6 * length, misses + (gain < tolerance)
+        else:
+            radius, length, damping, misses = radius / 2, length / 2, max(10 * damping, 1e-6), misses + 1
+        if misses >= 5:
+            if fineness >= _COARSE or remaining < 10 * tolerance:
+                break
+            # A kink makes the likelihood rough, and then only a wide difference sees its slope.
+            fineness, radius, length, damping, misses = _COARSE, 1.0, 1.0, 0.0, 0
+            steps = difference_steps(unknowns, now.values, now.information, fineness)
+            wide = likelihood.evaluate(now.values, steps * fitted, budget)
+            now = wide if np.isfinite(wide.log_posterior) else now
+    return Optimum(now, difference_steps(unknowns, now.values, now.information, fineness), remaining, history)
+
+
+def difference_steps(
+    unknowns: Unknowns, values: np.ndarray, information: np.ndarray | None, fineness: float
+) -> np.ndarray:
+    steps = 1e-7 * np.maximum(abs(values), 0.1 * unknowns.scale)
+    if information is not None:
+        curvature = np.diag(information)
+        largest = np.maximum(abs(values), unknowns.scale) * np.where(unknowns.variances, 1e3, 1.0)
+        std, modest = 1 / np.sqrt(np.maximum(curvature, 1e-300)), min(fineness, _COARSE)
+        wanted = np.minimum(np.where(unknowns.variances, modest, fineness) * std, modest * largest)
+        steps = np.where(curvature > 0, np.maximum(1e-9 * abs(values), wanted), steps)
+    steps = np.where(unknowns.variances, np.maximum(1e-4 * values, steps), steps)
+    return np.where(values + steps < unknowns.upper, steps, -steps)
+
+
+def best_step(
+    unknowns: Unknowns, at: Evaluation, fitted: np.ndarray, radius: float, damping: float = 0.0
+) -> np.ndarray:
+    """The maximum of the quadratic model within the box. No step covers the whole distance to a bound."""
+    values, curvature = at.values, np.diag(at.information)
+    moving = fitted & (curvature > 0)
+    std = 1 / np.sqrt(np.where(moving, curvature, 1.0))
+    size = np.maximum(abs(values), np.minimum(np.where(unknowns.variances, 0.01, 3.0) * std, unknowns.scale))
+    size[unknowns.initial] = unknowns.scale[unknowns.initial]
+    reach = radius * np.where(unknowns.variances, _VARIANCE_REACH, 1.0)
+    down, up = (
+        np.minimum(-np.expm1(-reach) * room, np.expm1(reach) * size)
+        for room in (values - unknowns.lower, unknowns.upper - values)
+    )
+    step = np.zeros(len(values))
+    if not moving.any():
+        return step
+    # A faint pull to the present point keeps the step still along directions that the data does not determine.
+    ridge = np.where(unknowns.variances, 0.0, (0.3 * std / size) ** 2) + damping + 1e-12
+    normal = (at.information * np.outer(std, std) + np.diag(ridge))[np.ix_(moving, moving)]
+    eigenvalues, vectors = np.linalg.eigh(normal)
+    root = np.sqrt(np.maximum(eigenvalues, 1e-13))
+    box = (-(down / std)[moving], (up / std)[moving] + 1e-300)
+    target = vectors.T @ (at.gradient * std)[moving] / root
+    step[moving] = lsq_linear(root[:, None] * vectors.T, target, box, method="bvls").x * std[moving]
+    return step
+
+
+def _gain(at: Evaluation, step: np.ndarray) -> float:
+    return float(at.gradient @ step - step @ at.information @ step / 2)

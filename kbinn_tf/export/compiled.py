@@ -1,0 +1,76 @@
+"""An export's filter step in a loop that XLA compiles.
+
+The loop comes in four sizes only, short or long and for one stream or many, so no length of record compiles anew.
+"""
+
+from collections.abc import Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from kbinn_tf.export.health import Health, health_of
+from kbinn_tf.filtering.sweep import Track
+from kbinn_tf.graph.algebra import LARGE, floats
+from kbinn_tf.graph.linearisation import graph_function
+
+_SHORT_ROWS = 2
+_LONG_SAMPLES = 4096  # rows × lanes
+_LANES = 16
+
+
+class CompiledFilter:
+    def __init__(self, step: Any, states: int, outputs: int, robust: bool) -> None:
+        self._step, self._states, self._outputs, self._robust = step, states, outputs, robust
+        vector, matrix = (states,), (states, states)
+        self._shapes = [(len(Health._fields),), vector, matrix, (outputs,), (outputs,), vector, matrix, matrix]
+        self._loops: dict[tuple[int, ...], Any] = {}
+
+    def run(
+        self, table: np.ndarray, mean: np.ndarray, covariance: np.ndarray, detailed: bool
+    ) -> tuple[Health, list[np.ndarray]]:
+        """The means and covariances, or if `detailed` all the fields of a Track. All have the streams first.
+
+        `table` is [streams, rows, columns], with the step's columns.
+        """
+        streams, length, columns = table.shape
+        lanes = 1 if streams == 1 or self._states >= LARGE else _LANES
+        rows = _SHORT_ROWS if length <= _SHORT_ROWS else _LONG_SAMPLES // lanes
+        if (rows, columns, lanes) not in self._loops:
+            self._loops[rows, columns, lanes] = self._build(rows, columns, lanes)
+        loop = self._loops[rows, columns, lanes]
+        shapes = self._shapes[: 1 + (len(Track._fields) if detailed else 2)]
+        results = [np.empty((streams, length, *shape)) for shape in shapes]
+        for first in range(0, streams, lanes):
+            own = np.minimum(np.arange(first, first + lanes), streams - 1)
+            belief = mean[own].T, covariance[own].transpose(1, 2, 0)
+            for start in range(0, length, rows):
+                count = min(rows, length - start)
+                chunk = np.zeros((rows, columns, lanes))
+                chunk[:count] = table[own, start : start + count].transpose(1, 2, 0)
+                parts = _call(loop, [*belief, chunk, np.int32(count)], len(results))
+                for result, part in zip(results, parts, strict=True):
+                    piece = result[first : first + lanes, start : start + count]
+                    piece[...] = part[:count, ..., : len(piece)].transpose(-1, *range(part.ndim - 1))
+                belief = parts[1][count - 1], parts[2][count - 1]
+        return Health(*results[0].transpose(2, 0, 1)), results[1:]
+
+    def _build(self, rows: int, columns: int, lanes: int) -> Any:
+        def loop(mean: tf.Tensor, covariance: tf.Tensor, chunk: tf.Tensor, count: tf.Tensor) -> list[tf.Tensor]:
+            def advance(row: tf.Tensor, mean: tf.Tensor, covariance: tf.Tensor, kept: list[tf.TensorArray]) -> Any:
+                after = self._step(mean, covariance, tf.gather(chunk, row))
+                kept = [array.write(row, value) for array, value in zip(kept, after, strict=True)]
+                return row + 1, tf.reshape(after[0], mean.shape), tf.reshape(after[1], covariance.shape), kept
+
+            arrays = [tf.TensorArray(tf.float64, rows, element_shape=[*shape, lanes]) for shape in self._shapes[1:]]
+            arrays = tf.while_loop(lambda row, *_: row < count, advance, (0, mean, covariance, arrays))[3]
+            track = [array.stack() for array in arrays]
+            return [tf.stack(health_of(track[:4], chunk[:, -self._outputs :], self._robust), 1), *track]
+
+        n = self._states
+        signature = floats(n, lanes), floats(n, n, lanes), floats(rows, columns, lanes), tf.TensorSpec([], tf.int32)
+        return graph_function(loop, *signature, compiled=True)
+
+
+def _call(loop: Any, arguments: Sequence[Any], results: int) -> list[np.ndarray]:
+    return [np.asarray(part) for part in loop(*map(tf.constant, arguments))[:results]]

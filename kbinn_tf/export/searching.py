@@ -1,0 +1,47 @@
+"""A filter that does not know where it is, at the start or after a long gap. The last axis holds the streams."""
+
+import numpy as np
+import tensorflow as tf
+
+from kbinn_tf.export.tuning import Tuning
+from kbinn_tf.filtering.step import Interval, Prediction, Setting
+from kbinn_tf.graph.algebra import product
+from kbinn_tf.graph.linearisation import Model
+
+# A filter has locked on once its vagueness is below this.
+LOCKED_ON = 0.01
+_SHARP = LOCKED_ON / 10
+
+
+def vagueness(model: Model, prior: Prediction, span: Interval, setting: Setting, broad: np.ndarray) -> tf.Tensor:
+    """The predicted variance of a sampled output over what the broad belief gives it; the largest in each stream."""
+    if model.read_states is not None:
+        ratio = _shares(prior.covariance, np.array(model.read_states), broad)
+    else:
+        slope = model.measurement(prior.mean, span.end_inputs, setting.parameters, span.end).state
+        variance = tf.reduce_sum(product(slope, prior.covariance) * slope, 1)
+        ratio = tf.math.divide_no_nan(variance, tf.reduce_sum(tf.square(slope * broad[:, None]), 1))
+    return tf.reduce_max(tf.where(tf.math.is_nan(span.outputs), tf.constant(0, tf.float64), ratio), 0)
+
+
+def is_lost(before: tf.Tensor, vague: tf.Tensor, tuning: Tuning) -> tf.Tensor:
+    """Vaguer than at the start, or no longer locked on after one step from the sharp covariance `before`."""
+    sharp = tf.reduce_max(_shares(before, np.arange(len(tuning.std)), tuning.std), 0) < _SHARP
+    return vague > tf.where(sharp, tf.constant(LOCKED_ON, tf.float64), tuning.restart_above)
+
+
+def restarted(prior: Prediction, lost: tf.Tensor, broad: np.ndarray) -> Prediction:
+    """The broad spread for the streams that are lost, with no link to their past.
+
+    Over a long gap the linearisation stretches the belief into a thin needle. The truth is not on it, so the next
+    sample would give a wrong state with a small spread.
+    """
+    return prior._replace(
+        covariance=tf.where(lost, np.diag(broad**2)[:, :, None], prior.covariance),
+        transition=tf.where(lost, tf.constant(0, tf.float64), prior.transition),
+    )
+
+
+def _shares(covariance: tf.Tensor, states: np.ndarray, broad: np.ndarray) -> tf.Tensor:
+    variance = tf.gather(tf.reshape(covariance, [len(broad) ** 2, -1]), states * (len(broad) + 1))
+    return variance / broad[states, None] ** 2

@@ -1,0 +1,123 @@
+"""The fit's filter step, made ready for data that it has not seen. The last axis holds the streams."""
+
+import types
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from kbinn_tf.analysis.fit import Fit
+from kbinn_tf.export.searching import LOCKED_ON, is_lost, restarted, vagueness
+from kbinn_tf.export.tuning import Tuning
+from kbinn_tf.filtering.step import Interval, Prediction, Setting, Step, predict, update
+from kbinn_tf.graph.algebra import apply, floats, identity, product, wrap
+from kbinn_tf.graph.linearisation import Linearisation, Model, graph_function
+
+_MOST_RELINEARISATIONS = 20
+# A sensor is linearised again while the error of doing so exceeds this many standard deviations of its noise.
+_LINEARISATION_ERROR = 0.5
+_UNEXPLAINED = 5.0
+
+
+def stream_step(fit: Fit, tuning: Tuning) -> Any:
+    """(mean, covariance, row) → the fields of a Track. Its arguments and results are part of the export's format.
+
+    A row is [previous time, time, previous inputs, inputs, outputs] by streams.
+    """
+    model, start, integration, floor = fit.problem.model, fit.views[0].start, fit.integration, tuning.floor
+    floored = _with_floor(model, fit.problem.free.columns, floor) if floor.any() else model
+    process = np.r_[start.process_variance, np.ones(floor.shape[1] * floor.any())]
+
+    def step(mean: tf.Tensor, covariance: tf.Tensor, row: tf.Tensor) -> list[tf.Tensor]:
+        times, before, after, outputs = tf.split(row, [2, model.inputs, model.inputs, model.outputs])
+        span = Interval(times[0], times[1], before, after, outputs)
+        setting = Setting(
+            parameters=_for_each_stream(start.parameters, span.end),
+            process_variance=tf.constant(process[:, None]),
+            noise_variance=tf.constant(start.noise_variance[:, None]),
+            tolerance=tf.constant(integration.tolerance[:, None]),
+            min_step=tf.constant(integration.min_step, tf.float64),
+            robust=tf.constant(float(fit.robust), tf.float64),
+        )
+        prior = predict(floored, integration.stiff, mean, covariance, span, setting)
+        vague = vagueness(model, prior, span, setting, tuning.std)
+        if tuning.restart_above is not None:
+            prior = restarted(prior, is_lost(covariance, vague, tuning) & (span.end > span.start), tuning.std)
+        if fit.robust:
+            # Before it has locked on, a filter would take the truth for an outlier.
+            setting = setting._replace(robust=tf.cast(vague < LOCKED_ON, tf.float64))
+        result = (update if model.read_states else _iterated_update)(model, prior, span, setting)
+        return [*result[:4], *prior[:3]]
+
+    n = model.states
+    return graph_function(step, floats(n, None), floats(n, n, None), floats(2 + 2 * model.inputs + model.outputs, None))
+
+
+def stream_outputs(fit: Fit) -> Any:
+    """(states, inputs, time) → g without noise, with the points last. Part of the format too."""
+    model, parameters = fit.problem.model, fit.views[0].start.parameters
+
+    def outputs(x: tf.Tensor, u: tf.Tensor, t: tf.Tensor) -> tf.Tensor:
+        return model.output(x, u, _for_each_stream(parameters, t), t)
+
+    return graph_function(outputs, floats(model.states, None), floats(model.inputs, None), floats(None))
+
+
+def _for_each_stream(values: np.ndarray, time: tf.Tensor) -> tf.Tensor:
+    return tf.broadcast_to(tf.constant(values[:, None]), [len(values), tf.size(time)])
+
+
+def _with_floor(model: Model, columns: np.ndarray, floor: np.ndarray) -> Model:
+    """The model with one more source of process noise, of density 1, for each direction of the floor."""
+
+    def dynamics(*arguments: tf.Tensor) -> Linearisation:
+        f = model.dynamics(*arguments)
+        own = identity(model.states) + tf.zeros_like(f.state) if f.noise is None else f.noise
+        slope = f.parameter if len(columns) == model.parameters else tf.gather(f.parameter, columns, axis=1)
+        return f._replace(noise=tf.concat([own, product(slope, tf.constant(floor[:, :, None]))], 1))
+
+    return _Altered(model, dynamics=dynamics)  # type: ignore[return-value]
+
+
+def _iterated_update(model: Model, prior: Prediction, span: Interval, setting: Setting) -> Step:
+    """Gauss-Newton on the update. From a broad belief, one linearisation gives a wrong state with a small spread."""
+
+    def linearised(x: tf.Tensor) -> Linearisation:
+        return model.measurement(x, span.end_inputs, setting.parameters, span.end)
+
+    def again(count: tf.Tensor, unsettled: tf.Tensor, last: list[tf.Tensor]) -> Any:
+        around = last[0]
+        g = linearised(around)
+        tangent = g._replace(value=g.value + apply(g.state, prior.mean - around))
+        step = update(_Altered(model, measurement=lambda *_: tangent), prior, span, setting)  # type: ignore[arg-type]
+        reached = model.output(step.mean, span.end_inputs, setting.parameters, span.end)
+        moved, residual = apply(g.state, step.mean - around), span.outputs - reached
+        residual = tf.where(np.array(model.angles)[:, None], wrap(residual), residual)
+        noise = setting.noise_variance if g.noise is None else apply(tf.square(g.noise), setting.noise_variance)
+
+        def exceeds(values: tf.Tensor, deviations: float) -> tf.Tensor:
+            return tf.reduce_any((tf.square(values) > deviations**2 * noise) & tf.math.is_finite(span.outputs), 0)
+
+        # Near a maximum of the misfit, as opposite the truth on a circle, the steps are short but not done.
+        creeping = exceeds(residual, _UNEXPLAINED) & exceeds(moved, _LINEARISATION_ERROR)
+        off = exceeds(reached - g.value - moved, _LINEARISATION_ERROR) | creeping
+        kept = [
+            tf.ensure_shape(tf.where(unsettled, new, old), old.shape) for new, old in zip(step[:4], last, strict=True)
+        ]
+        return count + 1, tf.ensure_shape(unsettled & off, [None]), kept
+
+    first = (0, tf.ones_like(span.end, tf.bool), [prior.mean, prior.covariance, span.outputs, span.outputs])
+    mean, covariance, innovation, variance = tf.while_loop(
+        lambda count, unsettled, _: (count < _MOST_RELINEARISATIONS) & tf.reduce_any(unsettled), again, first
+    )[2]
+    return Step(mean, covariance, innovation, variance, prior)
+
+
+class _Altered(types.SimpleNamespace):
+    """A model with some of its functions replaced."""
+
+    def __init__(self, model: Model, **functions: Any) -> None:
+        super().__init__(_model=model, **functions)
+
+    def __getattr__(self, name: str) -> Any:
+        return getattr(self._model, name)

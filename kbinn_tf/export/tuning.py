@@ -1,0 +1,105 @@
+"""What a filter for new data needs beyond the fitted values: a start, a floor of process noise, and its limits."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kbinn_tf.analysis.fit import Fit
+from kbinn_tf.filtering.sweep import track
+from kbinn_tf.problem.problem import linearise_at
+
+# The starting spread in sizes of the state. One that is not read directly wanders this far before it is found, and
+# the linearisation suffers meanwhile.
+_READ_SPREAD, _HIDDEN_SPREAD = 10.0, 3.0
+# How far the fastest motion may turn in one gap, in radians. The integrator's substeps last for about this long.
+_GAP_TURN = 500.0
+_GAP_SAMPLES = 100
+# An export keeps its one error for good, so the floor must cover an unlucky fit and not just the average one.
+_STANDARD_ERRORS = 2.0
+_LARGEST_RELATIVE_ERROR = 0.5
+_PROBES = 400
+_NUDGE = 0.02
+
+
+class Tuning(NamedTuple):
+    mean: np.ndarray  # [states], the broad belief
+    std: np.ndarray
+    floor: np.ndarray  # [free parameters, directions]: L in the added process noise (∂f/∂θ)·LLᵀ·(∂f/∂θ)ᵀ
+    longest_gap: float
+    restart_above: float | None  # the vagueness at which the filter starts again; None for linear dynamics
+
+
+def tuning_of(fit: Fit) -> Tuning:
+    model, states = fit.problem.model, np.concatenate([view.mean for view in fit.views])
+    mean, size = states.mean(axis=0), np.maximum(fit.scales.size, states.std(axis=0))
+    spread = np.full(model.states, _HIDDEN_SPREAD)
+    for state, angle in zip(model.read_states or (), model.angles, strict=False):
+        spread[state] = _READ_SPREAD
+        if angle and np.ptp(states[:, state]) > 2 * np.pi:
+            # A new recording should not inherit the number of turns that this one made.
+            mean[state] = 0.0
+    view, std = fit.views[0], spread * size
+    series, rows = view.series, view.series.spread(_PROBES)
+    at = linearise_at(model.dynamics, view.mean[rows], series.inputs[rows], view.start.parameters, series.time[rows])
+    with np.errstate(all="ignore"):
+        linear = np.allclose(at.state, at.state[0], rtol=1e-9, atol=0)
+        restart_above = None if linear else _restart_above(fit, mean, std)
+        return Tuning(mean, std, _floor(fit, at.parameter, rows, size), _longest_gap(fit), restart_above)
+
+
+def _restart_above(fit: Fit, mean: np.ndarray, std: np.ndarray) -> float:
+    """Beyond what the belief reaches while locking on to the fitted record, or it would restart for ever."""
+    view = fit.views[0]
+    run = track(fit.problem.model, view.series, view.start._replace(mean=mean, variance=std**2), fit.integration)
+    ratios = np.einsum("kii->ki", run.predicted_covariance) / std**2
+    return 2 * float(np.max(ratios, where=np.isfinite(ratios), initial=1.0))
+
+
+def _longest_gap(fit: Fit) -> float:
+    modes = fit.modes.imag if fit.integration.stiff else fit.modes
+    pace = max(np.quantile(abs(modes).max(axis=1), 0.9), np.median(fit.scales.rate / fit.scales.size))
+    fitted = [max(_GAP_SAMPLES * series.spacing, 2 * np.diff(series.time).max()) for series in fit.problem.series]
+    return float(f"{max(_GAP_TURN / pace, *fitted):.1e}")
+
+
+def _floor(fit: Fit, slope: np.ndarray, rows: np.ndarray, size: np.ndarray) -> np.ndarray:
+    """White noise that stands in for the error of the fitted parameters, from ∂f/∂θ at those rows of the first record.
+
+    On its own record the fit absorbs that error, and may find no process noise at all. On new data the error is a
+    steady force δ, which moves the estimate by δ·T, where T is how long the filter remembers. White noise of density
+    2δ²T moves it as far. T is measured for each direction of the error, by filtering with nudged parameters.
+    """
+    problem, view = fit.problem, fit.views[0]
+    model, series, start, columns = problem.model, view.series, view.start, problem.free.columns
+    if not len(columns):
+        return np.zeros((0, 0))
+    slope = np.nan_to_num(slope[:, :, columns] / size[:, None], posinf=0.0, neginf=0.0)
+    errors = _parameter_errors(fit)
+    # Turned so that the forces on fast states, which are large but soon forgotten, have directions of their own.
+    force = (slope @ errors).reshape(-1, len(columns)) / np.sqrt(len(rows))
+    strength, turn = np.linalg.eigh(force.T @ force)
+    errors = errors @ turn
+
+    def filtered(error: np.ndarray) -> np.ndarray:
+        parameters = start.parameters.copy()
+        parameters[columns] += _NUDGE * error
+        nudged = start._replace(parameters=parameters)
+        return track(model, series, nudged, fit.integration, fit.robust).mean[rows] / (_NUDGE * size)
+
+    usual = filtered(np.zeros(len(columns)))
+    moved = np.array([np.mean(np.sum((filtered(error) - usual) ** 2, axis=1)) for error in errors.T])
+    return _STANDARD_ERRORS * errors * np.sqrt(2 * np.fmin(np.sqrt(moved / strength), series.duration / 2))
+
+
+def _parameter_errors(fit: Fit) -> np.ndarray:
+    """A square root of the covariance of the first record's free parameters, kept finite."""
+    free, uncertainty = fit.problem.free, fit.uncertainty
+    own = free.index[0, free.columns]
+    size, flat = np.maximum(abs(fit.parameters), free.bounds.scale)[own], uncertainty.flat[own]
+    shortfall = fit.held * uncertainty.shortfall[own]
+    relative = (uncertainty.covariance[np.ix_(own, own)] + np.outer(shortfall, shortfall)) / np.outer(size, size)
+    # Parameters that only trade off against each other do the filter no harm, however little is known of each.
+    alone = np.fmin(uncertainty.alone[own] / size, _LARGEST_RELATIVE_ERROR)
+    relative = np.where(flat[:, None] | flat, np.diag(alone**2), np.nan_to_num(relative))
+    variance, directions = np.linalg.eigh(relative)
+    return size[:, None] * directions * np.sqrt(np.clip(variance, 0, _LARGEST_RELATIVE_ERROR**2))

@@ -1,0 +1,191 @@
+"""From a time column to the time of the model."""
+
+import datetime
+import math
+import re
+from dataclasses import dataclass
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kbinn_tf.base.errors import InputError
+from kbinn_tf.files import dates, units
+from kbinn_tf.files.cells import clean, is_missing, is_moment, to_numbers
+from kbinn_tf.files.table import Table, fold
+
+# A clock this far from zero, three years in seconds, counts from an epoch and not from the experiment.
+_EPOCH_SIZED = 1e8
+_EPOCH_SECONDS = (6e8, 4.2e9)  # 1989 to 2103
+_SERIAL_DAYS = (36_526, 55_153)  # 2000 to 2050, as spreadsheets count days
+_NO_UNIT = re.compile(r"(?i)|-|utc|gmt|local|unix|epoch|ts|.*(hh?:mm|mm?:ss|yy|iso).*")
+
+
+@dataclass(frozen=True)
+class Clock:
+    """A time column as `values` since `origin`, each `tick` seconds long; None if the file gives no unit."""
+
+    values: np.ndarray
+    tick: float | None
+    unit: str
+    origin: Decimal | np.datetime64 | None = None
+    time_of_day: bool = False
+
+
+def read_clock(
+    cells: np.ndarray, days: np.ndarray | None, unit: str, table: Table, column: int, decimal: str | None
+) -> Clock:
+    """Missing times stay NaN. `days` is a separate column of dates, if the table has one."""
+    if cells.dtype.kind == "m":
+        return Clock(cells / np.timedelta64(1, "s"), 1.0, "s")
+    if cells.dtype.kind == "M":
+        return _from_dates(cells)
+    first = next((clean(cell) for cell in cells if not is_missing(cell)), "")
+    if cells.dtype.kind in "OU" and is_moment(first):
+        texts = dates.moment_texts(cells)
+        if not dates.is_clock(next(filter(None, texts))):
+            return _from_dates(dates.to_dates(texts, unit, table, column))
+        if days is None:
+            return Clock(dates.clock_seconds(texts, unit, table, column), 1.0, "s", time_of_day=True)
+        midnights = days if days.dtype.kind == "M" else _dates_beside(days, unit, table, column)
+        nanoseconds = np.round(dates.clock_seconds(texts, "hh:mm", table, column) * 1e9)
+        return _from_dates(midnights.astype("datetime64[D]") + nanoseconds.astype("timedelta64[ns]"))
+    values = to_numbers(cells, table, column, decimal)
+    if not unit and re.match("dat[eu]", fold(table.headers[column].name)) and not np.isnan(values).all():
+        if 1900_01_01 <= np.nanmin(values) <= np.nanmax(values) <= 2200_01_01:
+            texts = ["" if math.isnan(value) else f"{value:.0f}" for value in values]
+            return _from_dates(dates.to_dates(texts, unit, table, column))
+        if 10_000 < np.nanmin(values) <= np.nanmax(values) < 100_000:
+            table.notes.append("The dates are numbers, and were read as a spreadsheet's count of days.")
+            return _from_dates(np.datetime64("1899-12-30") + np.round(values * 864e5).astype("timedelta64[ms]"))
+    if not unit and _SERIAL_DAYS[0] < np.fmin.reduce(values) <= np.fmax.reduce(values) < _SERIAL_DAYS[1]:
+        name = table.headers[column].name
+        doubt = f"the times, from {np.nanmin(values):.10g}, could be seconds or a spreadsheet's count of days."
+        remedy = f'Say which: --time_column="{name} [s]", or --time_column="{name} [d]" --time_unit=s.'
+        # Dividing a day into hours gives endless decimals, which a clock in seconds seldom has.
+        if np.nanmax(np.abs(values - np.round(values, 4))) > 1e-6:
+            raise InputError(f"{table.source}: {doubt} {remedy}")
+        table.notes.append(f"Without a unit, {doubt} They are used as they are.")
+    return _from_numbers(values, cells, unit, table, column)
+
+
+def _dates_beside(days: np.ndarray, unit: str, table: Table, column: int) -> np.ndarray:
+    texts = dates.moment_texts(days)
+    if all(re.fullmatch(r"[0-9]{1,3}", text) for text in texts):  # Day 1, day 2, and so on.
+        return np.array(list(map(int, texts))).astype("datetime64[D]")
+    if not any(texts):
+        raise InputError(f"{table.source}: the column of dates is empty. Fill it or remove it.")
+    return dates.to_dates(texts, unit, table, column)
+
+
+def _from_dates(moments: np.ndarray) -> Clock:
+    moments = moments.astype(np.result_type(moments.dtype, "datetime64[s]"))
+    origin = np.fmin.reduce(moments)
+    return Clock((moments - origin) / np.timedelta64(1, "s"), 1.0, "s", origin)
+
+
+def _from_numbers(values: np.ndarray, cells: np.ndarray, unit: str, table: Table, column: int) -> Clock:
+    tick = units.seconds_in(unit) if unit else None
+    header = table.headers[column]
+    if tick is None and not _NO_UNIT.fullmatch(unit):
+        raise InputError(
+            f'{table.source}: the time column "{header.title}" is in "{unit}", which is not a unit of time. '
+            f'State its unit, as in --time_column="{header.name} [s]", or use --sample_time.'
+        )
+    if np.isnan(values).all():
+        return Clock(values, tick, unit)
+    # The median, so that one stray zero does not hide the epoch.
+    typical = float(np.nanmedian(values))
+    late = values[values > typical / 100]
+    if typical > _EPOCH_SECONDS[0] and np.nanmin(values) < late.min() and 0 < np.ptp(late) < typical / 100:
+        raise InputError(
+            f"{table.place(int(np.nanargmin(values)), column)}: the time is {np.nanmin(values):.10g}, but most are "
+            f"near {typical:.3g}. If the clock was set during the recording, delete the rows from before that."
+        )
+    for name, length in (("s", 1.0), ("ms", 1e-3), ("µs", 1e-6), ("ns", 1e-9)):
+        if (
+            tick is None
+            and _EPOCH_SECONDS[0] < typical * length < _EPOCH_SECONDS[1]
+            and np.nanmin(values) > typical / 2
+        ):
+            tick, unit = length, name
+    if np.nanmin(values) * min(tick or 1, 1) < _EPOCH_SIZED:
+        return Clock(values, tick, unit)
+    offsets, origin = _since_the_first(values, cells)
+    return Clock(offsets, tick, unit, origin)
+
+
+def _since_the_first(values: np.ndarray, cells: np.ndarray) -> tuple[np.ndarray, Decimal]:
+    if cells.dtype.kind in "iu":
+        return (cells - cells.min()).astype(float), Decimal(int(cells.min()))
+    if cells.dtype.kind == "f":
+        first = float(np.nanmin(values))
+        for digits in range(6):
+            if np.array_equal(np.round(values, digits), values, equal_nan=True):
+                return np.round(values - first, digits), Decimal(repr(first))
+    exact = {index: _exact(cells[index], value) for index, value in enumerate(values.tolist()) if not math.isnan(value)}
+    origin, offsets = min(exact.values()), values.copy()
+    offsets[list(exact)] = [float(value - origin) for value in exact.values()]
+    return offsets, origin
+
+
+def _exact(cell: object, value: float) -> Decimal:
+    """The number as it was written. Subtracting floats near 1.7e9 would leave errors of 1e-7."""
+    text = clean(cell).replace(",", ".")
+    written = re.fullmatch(r"\d+(\.\d+)?", text) and math.isclose(float(text), value)
+    return Decimal(text if written else repr(value))
+
+
+def model_time(
+    clock: Clock, start: Any, time_unit: str | None, source: str, notes: list[str]
+) -> tuple[np.ndarray, float | None]:
+    """The times in the model's unit, and `start`, which is given on the file's clock."""
+    values, begin = clock.values, None if start is None else _start(clock, start, source)
+    if clock.time_of_day:
+        values = dates.past_midnight(values, notes)
+        if origin := values.min():
+            notes.append(f"Time counts from the first sample, at {datetime.timedelta(seconds=origin)}.")
+            values, begin = np.round(values - origin, 9), None if begin is None else begin - origin
+    elif isinstance(clock.origin, np.datetime64):
+        notes.append(f"Time is in {time_unit or 'seconds'} since the first sample, at {pd.Timestamp(clock.origin)}.")
+    elif clock.origin is not None:
+        notes.append(f"Time counts from the first sample, at {clock.origin} {clock.unit}".rstrip() + ".")
+    tick = clock.tick
+    if tick is None:
+        if time_unit:
+            notes.append(f"The time column gives no unit, and is taken to be in {time_unit}.")
+        return values, begin
+    if time_unit is None and tick > 1:
+        notes.append(f'Time stays in "{clock.unit}", and so do the rates of the model. --time_unit=s converts it.')
+        return values, begin
+    target = units.seconds_in(time_unit or "s") or 1.0
+    if tick == target:
+        return values, begin
+    notes.append(f"Time was converted from {clock.unit} to {time_unit or 's'}.")
+    # Dividing by 1000 rounds correctly, and multiplying by 0.001 does not.
+    factor, divisor = (float(f"{max(ratio, 1):.14g}") for ratio in (tick / target, target / tick))
+    return values * factor / divisor, None if begin is None else begin * factor / divisor
+
+
+def _start(clock: Clock, start: Any, source: str) -> float:
+    try:
+        if isinstance(start, datetime.time | str) and clock.time_of_day and ":" in str(start):
+            return pd.Timedelta(str(start)).total_seconds()
+        if isinstance(clock.origin, np.datetime64):
+            if isinstance(start, datetime.date | np.datetime64) or is_moment(str(start)):
+                moment = pd.to_datetime(start, utc=True, format="ISO8601" if isinstance(start, str) else None)
+                return float((moment.tz_convert(None).to_datetime64() - clock.origin) / np.timedelta64(1, "s"))
+            offset = float(start)
+        elif clock.origin is not None and abs(float(start)) > float(clock.origin) / 2:
+            offset = float(Decimal(str(start)) - clock.origin)
+        else:
+            # Beside an epoch, a small number counts from the first sample.
+            offset = float(start)
+    except (TypeError, ValueError, ArithmeticError):
+        offset = math.nan
+    if not math.isfinite(offset):
+        raise InputError(
+            f"{source}: the start time is {start!r}. Give it as the time column would: a number or an ISO date."
+        )
+    return offset

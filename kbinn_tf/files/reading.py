@@ -1,0 +1,208 @@
+"""Read a recording from a file or a DataFrame."""
+
+import dataclasses
+import math
+import numbers
+import os
+from collections.abc import Mapping, Sequence
+from pathlib import Path
+from typing import Any, Protocol
+
+import numpy as np
+import pandas as pd
+
+from kbinn_tf.base.errors import InputError, suggest
+from kbinn_tf.files import matching, units
+from kbinn_tf.files.arrays import read_frame
+from kbinn_tf.files.cells import to_numbers
+from kbinn_tf.files.clock import Clock, model_time, read_clock
+from kbinn_tf.files.formats import open_table
+from kbinn_tf.files.matching import Signal
+from kbinn_tf.files.signals import filled_input, in_model_unit
+from kbinn_tf.files.table import Table, parse_header
+from kbinn_tf.model.ordering import chronological_order
+from kbinn_tf.model.parts import Input, Output
+from kbinn_tf.model.record import Record
+
+
+class Channels(Protocol):
+    """What reading needs of a system. A loaded estimator has it too."""
+
+    @property
+    def outputs(self) -> Sequence[Output]: ...
+
+    @property
+    def inputs(self) -> Sequence[Input]: ...
+
+
+def read_record(
+    source: str | os.PathLike[str] | pd.DataFrame,
+    system: Channels,
+    columns: Mapping[str, str | int] | None = None,
+    time_column: str | int | None = None,
+    start: Any = None,
+    *,
+    sample_time: float | None = None,
+    time_unit: str | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    inputs_only: bool = False,
+) -> Record:
+    """Read the system's outputs and inputs. The record's `notes` list whatever was converted or left out.
+
+    Args:
+        source: A CSV, TSV, xlsx, parquet, mat or npz file, or a DataFrame.
+        system: Its outputs and inputs say which columns to read, and in which units.
+        columns: The column for a name in the system, where the two differ. "Theta [deg]" also states a unit.
+        time_column: The column of times, if it has no usual name.
+        start: When the initial state holds, on the file's clock. By default the first time.
+        sample_time: The time between rows, in the model's unit, in place of a time column.
+        time_unit: The model's unit of time. By default seconds, but a column in minutes or longer stays as it is.
+        sheet: The sheet of a workbook, if several fit.
+        decimal: "." or ",", if the file leaves its decimal mark in doubt.
+        inputs_only: Read only the time and the inputs, as for a simulation.
+    """
+    _check_settings(time_column, sample_time, time_unit, decimal)
+    signals = _signals(system, columns or {}, inputs_only)
+    time_name = None if time_column is None else str(time_column)
+    table = _open(source, signals, time_name, sheet, decimal)
+    clock, values = _read_columns(table, system, signals, time_name, sample_time, decimal)
+    if time_unit is None:
+        _check_rates(clock, system, table)
+
+    rows = _rows_with_a_time(clock, values, table)
+    time, begin = model_time(
+        dataclasses.replace(clock, values=clock.values[rows]),
+        start,
+        None if sample_time else time_unit,
+        table.source,
+        table.notes,
+    )
+    measured = [column[rows] for signal, column in values.items() if signal.role == "output"]
+    order, remarks = chronological_order(time, measured, lambda index: table.place(rows[index]))
+    time, rows = time[order], rows[order]
+    table.notes += remarks + _repeated_times(time, table)
+
+    outputs = {signal.name: column[rows] for signal, column in values.items() if signal.role == "output"}
+    inputs = {signal.name: column[rows] for signal, column in values.items() if signal.role == "input"}
+    for part in system.inputs:
+        inputs[part.name] = filled_input(
+            time, inputs[part.name], part.name, part.hold, lambda index: table.place(rows[index]), table.notes
+        )
+    name = "DataFrame" if isinstance(source, pd.DataFrame) else Path(source).name
+    return Record(time, outputs, inputs, begin, name=name, notes=tuple(table.notes))
+
+
+def _check_settings(time_column: object, sample_time: object, time_unit: str | None, decimal: str | None) -> None:
+    if sample_time is not None:
+        if not (isinstance(sample_time, numbers.Real) and 0 < float(sample_time) < math.inf):
+            raise InputError(f"sample_time is {sample_time!r}. Give the time between two rows, a positive number.")
+        if time_column is not None:
+            raise InputError("Both time_column and sample_time are given. Give one of them.")
+    if time_unit is not None and units.seconds_in(str(time_unit)) is None:
+        raise InputError(f'time_unit is "{time_unit}". Give a unit of time, such as ms, s, min, h or d.')
+    if decimal not in (None, ".", ","):
+        raise InputError(f'decimal is "{decimal}". Give "." or ",".')
+
+
+def _signals(system: Channels, columns: Mapping[str, str | int], inputs_only: bool) -> list[Signal]:
+    if not hasattr(system, "outputs") or not hasattr(columns, "items"):
+        raise InputError('Call read_record(source, system, columns), with columns such as {"angle": "Theta"}.')
+    known = [part.name for part in system.outputs] + [part.name for part in system.inputs]
+    for name in columns:
+        if name not in known:
+            turned = " The system's name comes first, then the column." if columns[name] in known else ""
+            raise InputError(f'columns: the system has no output or input "{name}". {suggest(name, known)}{turned}')
+    outputs = [] if inputs_only else system.outputs
+    return [
+        *(
+            Signal(part.name, "output", str(columns.get(part.name, part.name)), part.unit, part.angle)
+            for part in outputs
+        ),
+        *(Signal(part.name, "input", str(columns.get(part.name, part.name)), part.unit) for part in system.inputs),
+    ]
+
+
+def _open(
+    source: object, signals: list[Signal], time_column: str | None, sheet: str | None, decimal: str | None
+) -> Table:
+    if isinstance(source, pd.DataFrame):
+        return read_frame(source, "DataFrame")
+    if not isinstance(source, str | os.PathLike):
+        raise InputError(
+            f"Cannot read a {type(source).__name__}. Give a path or a DataFrame; for arrays use kb.Record."
+        )
+    names = [parse_header(name).name for name in [time_column or "", *(signal.column for signal in signals)]]
+    path = Path(os.path.expanduser(source))
+    return open_table(
+        path, lambda headers: matching.count_matches(headers, signals, time_column), names, sheet, decimal
+    )
+
+
+def _read_columns(
+    table: Table,
+    system: Channels,
+    signals: list[Signal],
+    time_column: str | None,
+    sample_time: float | None,
+    decimal: str | None,
+) -> tuple[Clock, dict[Signal, np.ndarray]]:
+    matches = matching.match_signals(table, signals)
+    taken = {match.index for match in matches}
+    time = matching.match_time(table, time_column, taken, required=sample_time is None)
+    if sample_time is not None and time is not None:
+        table.notes.append(
+            f'The column "{table.headers[time.index].title}" is not used, because a sample time is given.'
+        )
+        time = None
+    day = None if time is None else matching.date_column(table, taken | {time.index})
+    chosen = [*([] if time is None else [time.index]), *([] if day is None else [day]), *taken]
+    chosen = list(dict.fromkeys(chosen)) or [0]
+    cells = dict(zip(chosen, table.load(chosen), strict=True))
+
+    radians = any(part.angle or part.unit.startswith("rad") for part in system.outputs)
+    values = {}
+    for signal, match in zip(signals, matches, strict=True):
+        column = to_numbers(cells[match.index], table, match.index, decimal)
+        if np.isnan(column).all():
+            raise InputError(
+                f'{table.source}: the column "{table.headers[match.index].title}" is empty. '
+                f'Fill it, or give the {signal.role} "{signal.name}" another with --columns.'
+            )
+        values[signal] = in_model_unit(column, signal, match, table, radians)
+    if time is not None:
+        days = None if day is None else cells[day]
+        return read_clock(cells[time.index], days, time.unit, table, time.index, decimal), values
+    if table.blank_row is not None:
+        raise InputError(
+            f"{table.source}, row {table.blank_row}: without a time column, an empty row may or may not be a lost "
+            "sample. Write NaN in it, or delete it."
+        )
+    return Clock(np.arange(len(cells[chosen[0]])) * float(sample_time or 1), None, ""), values
+
+
+def _check_rates(clock: Clock, system: Channels, table: Table) -> None:
+    rates = [part for part in system.outputs if units.is_per_second(part.unit)]
+    if rates and (clock.tick or 1) > 1:
+        raise InputError(
+            f'{table.source}: time is in "{clock.unit}", but the output "{rates[0].name}" is in {rates[0].unit}. '
+            f"Give the model's unit of time: --time_unit=s converts the column, --time_unit={clock.unit} keeps it."
+        )
+
+
+def _rows_with_a_time(clock: Clock, values: Mapping[Signal, np.ndarray], table: Table) -> np.ndarray:
+    timeless = np.isnan(clock.values)
+    for column in values.values():
+        if len(bad := np.flatnonzero(timeless & ~np.isnan(column))):
+            raise InputError(f"{table.place(bad[0])}: the row has values but no time. Give it one, or delete the row.")
+    if timeless.all():
+        raise InputError(f"{table.source}: the time column is empty. Name another with --time_column.")
+    return np.flatnonzero(~timeless)
+
+
+def _repeated_times(time: np.ndarray, table: Table) -> list[str]:
+    repeats = int(np.sum(np.diff(time) == 0))
+    remedy = "If the clock is too coarse for the sampling rate, use --sample_time."
+    if repeats and repeats == len(time) - 1:
+        raise InputError(f"{table.source}: every row has the same time. {remedy}")
+    return [f"{repeats} of {len(time)} rows repeat the time before them; all are used. {remedy}"] if repeats else []

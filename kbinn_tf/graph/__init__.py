@@ -1,0 +1,1 @@
+"""The user's functions as TensorFlow graphs, with their Jacobians."""

@@ -1,0 +1,141 @@
+"""A traced equation, replayed operation by operation so that it survives leaving its domain.
+
+Noise or a trial step can make a level negative under a root. Guarding the root alone keeps every other term
+of the equation, which a test of the result for NaN could not.
+"""
+
+import functools
+import hashlib
+import inspect
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from kbinn_tf.base.errors import InputError
+
+_TINY = 1e-100
+_ALMOST_ONE = 1 - 1e-12
+_DOMAINS = {
+    "Sqrt": (_TINY, None),
+    "Rsqrt": (_TINY, None),
+    "Log": (_TINY, None),
+    "Log1p": (-_ALMOST_ONE, None),
+    "Acosh": (2 - _ALMOST_ONE, None),
+    "Asin": (-_ALMOST_ONE, _ALMOST_ONE),
+    "Acos": (-_ALMOST_ONE, _ALMOST_ONE),
+    "Atanh": (-_ALMOST_ONE, _ALMOST_ONE),
+}
+_JUMPING = {
+    "Sign",
+    "Less",
+    "LessEqual",
+    "Greater",
+    "GreaterEqual",
+    "Floor",
+    "Ceil",
+    "Round",
+    "Rint",
+    "FloorMod",
+    "FloorDiv",
+}
+
+
+class Equation:
+    """Callable on one float64 tensor for each traced argument, of which the first `states` are the states."""
+
+    def __init__(self, traced: Any, role: str, states: int) -> None:
+        self._traced, self._states = traced, states
+        self._graph = traced.graph
+        for operation in self._graph.get_operations():
+            if "PyFunc" in operation.type or operation.type.startswith(("Random", "Truncated")):
+                raise InputError(
+                    f"{role} uses {operation.type}, which cannot be differentiated or exported. Write it with "
+                    "TensorFlow's mathematical functions, and take noise from the fifth argument."
+                )
+        # A variable is frozen at its present value, like any other constant.
+        variables = {id(variable.handle): variable for variable in self._graph.variables}
+        self._captured = {inner.name: variables.get(id(outer), outer).numpy() for outer, inner in self._graph.captures}
+
+    @functools.cached_property
+    def jumps(self) -> bool:
+        """Whether the value may be discontinuous. A maximum or an absolute value only has a kink."""
+        return any(operation.type in _JUMPING for operation in self._graph.get_operations())
+
+    def fingerprint(self) -> bytes:
+        """Equal for two equations that compute the same, whichever Python function made them."""
+        digest = hashlib.sha256()
+        for operation in self._graph.get_operations():
+            digest.update(operation.node_def.SerializeToString(deterministic=True))
+        for value in self._captured.values():
+            digest.update(np.asarray(value).tobytes())
+        return digest.digest()
+
+    def unguarded(self, rows: np.ndarray) -> np.ndarray:
+        """The function exactly as written, from [arguments, points] to [results, points]."""
+        dtype = self._graph.inputs[0].dtype
+        results = self._traced(*[tf.constant(row, dtype) for row in rows])
+        return np.array([np.broadcast_to(result, rows.shape[1:]) for result in results], dtype=float)
+
+    def __call__(self, arguments: Sequence[tf.Tensor]) -> list[tf.Tensor]:
+        values = {inner.name: outer for inner, outer in zip(self._graph.inputs, arguments, strict=False)}
+        values |= {name: _constant(value) for name, value in self._captured.items()}
+        # Only what depends on a state is guarded: a parameter outside its domain must fail, not go flat.
+        moving = {tensor.name for tensor in self._graph.inputs[: self._states]}
+        for operation in self._graph.get_operations():
+            if operation.type in ("Placeholder", "NoOp", "Assert"):
+                continue
+            inputs = [values[tensor.name] for tensor in operation.inputs]
+            if any(tensor.name in moving for tensor in operation.inputs):
+                moving.update(tensor.name for tensor in operation.outputs)
+                inputs[0] = _inside_domain(operation.type, inputs)
+            results = tf.nest.flatten(_replay(operation, inputs))
+            values.update(zip((tensor.name for tensor in operation.outputs), results, strict=True))
+        return [values[tensor.name] for tensor in self._graph.outputs]
+
+
+def _inside_domain(kind: str, inputs: list[tf.Tensor]) -> tf.Tensor:
+    argument = inputs[0]
+    if kind == "Pow":
+        exponent = tf.get_static_value(inputs[1])
+        if exponent is not None and np.all(exponent == np.round(exponent)):
+            return argument
+        return tf.where(tf.equal(inputs[1], tf.round(inputs[1])), argument, tf.maximum(argument, _TINY))
+    lower, upper = _DOMAINS.get(kind, (None, None))
+    argument = argument if lower is None else tf.maximum(argument, lower)
+    return argument if upper is None else tf.minimum(argument, upper)
+
+
+def _constant(value: np.ndarray) -> tf.Tensor:
+    value = np.asarray(value)
+    # Through the shortest decimal, 9.81 in float32 becomes 9.81 again and not 9.8100004.
+    return tf.constant(value.astype(str).astype(float) if value.dtype == np.float32 else value)
+
+
+def _replay(operation: tf.Operation, inputs: list[tf.Tensor]) -> Any:
+    if operation.type == "Const":
+        return _constant(tf.make_ndarray(operation.get_attr("value")))
+    if operation.type in ("Identity", "ReadVariableOp"):
+        return inputs[0]
+    if operation.type == "Pow" and np.array_equal(tf.get_static_value(inputs[1]), 2):
+        return tf.square(inputs[0])
+    if any(attribute.type in ("func", "list(func)") for attribute in operation.op_def.attr):
+        raise InputError(
+            "The model uses tf.cond, tf.while_loop or a function under @tf.function. It is evaluated at many points "
+            "at once: use tf.where to choose, Python's for to repeat, and plain Python functions."
+        )
+    build: Callable[..., Any] = getattr(tf.raw_ops, operation.type)
+    accepted = list(inspect.signature(build).parameters)
+    keywords: dict[str, Any] = {}
+    remaining = iter(inputs)
+    for keyword, argument in zip(accepted, operation.op_def.input_arg, strict=False):
+        if argument.number_attr:
+            keywords[keyword] = [next(remaining) for _ in range(operation.get_attr(argument.number_attr))]
+        else:
+            keywords[keyword] = list(remaining) if argument.type_list_attr else next(remaining)
+    for attribute in operation.op_def.attr:
+        if attribute.name in accepted:
+            value = operation.get_attr(attribute.name)
+            keywords[attribute.name] = tf.float64 if value is tf.float32 else value
+    return build(**keywords)

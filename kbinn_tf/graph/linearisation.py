@@ -1,0 +1,197 @@
+"""A system's equations and their Jacobians as TensorFlow functions, traced once for each distinct model."""
+
+import functools
+import threading
+from collections import OrderedDict
+from collections.abc import Callable, Hashable
+from typing import Any, NamedTuple, TypeVar
+
+import tensorflow as tf
+
+from kbinn_tf.graph.algebra import floats
+from kbinn_tf.graph.compiler import prefer_whole_loops
+from kbinn_tf.graph.equation import Equation
+from kbinn_tf.graph.snapshot import snapshot
+from kbinn_tf.graph.tracing import trace
+from kbinn_tf.model.system import System, names, takes_noise
+
+_CACHED_MODELS = 16
+Built = TypeVar("Built")
+
+
+class Linearisation(NamedTuple):
+    """f with A, ∂f/∂θ and G, or g with C, ∂g/∂θ and V, at zero noise. `noise` is None where it is additive."""
+
+    value: tf.Tensor  # [results, points]
+    state: tf.Tensor  # [results, states, points]
+    parameter: tf.Tensor  # [results, parameters, points]
+    noise: tf.Tensor | None  # [results, results, points]
+
+
+class Model:
+    """What the engine knows of a system: its equations, but none of its guesses, bounds or noise levels.
+
+    `rate`, `dynamics`, `output` and `measurement` take x [states, points], u [inputs, points],
+    p [parameters, points] and t [points]. `initial` takes p.
+    """
+
+    def __init__(self, system: System) -> None:
+        states, outputs, parameters = names(system.states), names(system.outputs), names(system.parameters)
+        self.states, self.outputs = len(states), len(outputs)
+        self.inputs, self.parameters = len(system.inputs), len(parameters)
+        self.angles = tuple(bool(output.angle) for output in system.outputs)
+        self.linear_holds = tuple(signal.hold == "linear" for signal in system.inputs)
+        self.read_states = None if system.measurement else tuple(states.index(name) for name in outputs)
+        self.noisy_dynamics = takes_noise(system.dynamics, "dynamics")
+        self.noisy_measurement = system.measurement is not None and takes_noise(system.measurement, "measurement")
+
+        def traced(function: Any, role: str, arguments: dict[str, Any], results: list[str], kind: str) -> Equation:
+            return Equation(trace(function, role, arguments, results, kind), role, len(arguments.get("x", ())))
+
+        common = {"x": states, "u": names(system.inputs), "p": parameters, "t": ["t"]}
+        self.f = traced(
+            system.dynamics, "dynamics", common | ({"w": states} if self.noisy_dynamics else {}), states, "state"
+        )
+        self.g = None
+        if system.measurement is not None:
+            arguments = common | ({"v": outputs} if self.noisy_measurement else {})
+            self.g = traced(system.measurement, "measurement", arguments, outputs, "output")
+        self._initial = {
+            index: traced(
+                lambda p, t, state=state: {state.name: state.initial(p)},
+                f'the initial value of "{state.name}"',
+                {"p": parameters, "t": ["t"]},
+                [state.name],
+                "state",
+            )
+            for index, state in enumerate(system.states)
+            if callable(state.initial)
+        }
+        self.computed_initial = tuple(self._initial)
+        self.built: dict[Any, Any] = {}
+        self.lock = threading.RLock()
+
+    @functools.cached_property
+    def fingerprint(self) -> tuple[Any, ...]:
+        equations = [self.f, self.g, *self._initial.values()]
+        return (
+            (self.states, self.inputs, self.parameters, self.angles, self.linear_holds, self.read_states),
+            (self.noisy_dynamics, self.noisy_measurement, self.computed_initial),
+            *(equation and equation.fingerprint() for equation in equations),
+        )
+
+    @functools.cached_property
+    def rate(self) -> Callable[..., tf.Tensor]:
+        return self._function(self.f, self.states * self.noisy_dynamics, _evaluate)
+
+    @functools.cached_property
+    def dynamics(self) -> Callable[..., Linearisation]:
+        return self._function(self.f, self.states * self.noisy_dynamics, _linearise)
+
+    @functools.cached_property
+    def output(self) -> Callable[..., tf.Tensor]:
+        return self._function(self.g or self._read, self.outputs * self.noisy_measurement, _evaluate)
+
+    @functools.cached_property
+    def measurement(self) -> Callable[..., Linearisation]:
+        return self._function(self.g or self._read, self.outputs * self.noisy_measurement, _linearise)
+
+    @functools.cached_property
+    def initial(self) -> Callable[[tf.Tensor], Linearisation]:
+        """The initial values of the states in `computed_initial`, and their derivatives in the parameters."""
+
+        def equation(arguments: list[tf.Tensor]) -> list[tf.Tensor]:
+            return [each(arguments)[0] for each in self._initial.values()]
+
+        def initial(p: tf.Tensor) -> Linearisation:
+            return _linearise(equation, [], [], tf.unstack(p), tf.zeros(tf.shape(p)[1:], tf.float64), [])
+
+        return graph_function(initial, floats(self.parameters, None))
+
+    def _read(self, arguments: list[tf.Tensor]) -> list[tf.Tensor]:
+        return [arguments[index] for index in self.read_states or ()]
+
+    def _function(self, equation: Callable[..., list[tf.Tensor]], noises: int, method: Callable[..., Any]) -> Any:
+        def function(x: tf.Tensor, u: tf.Tensor, p: tf.Tensor, t: tf.Tensor) -> Any:
+            noise = [tf.zeros_like(t) for _ in range(noises)]
+            return method(equation, tf.unstack(x), tf.unstack(u), tf.unstack(p), t, noise)
+
+        sizes = (self.states, self.inputs, self.parameters)
+        return graph_function(function, *(floats(size, None) for size in sizes), floats(None))
+
+
+def graph_function(function: Callable[..., Any], *signature: Any, compiled: bool | None = None) -> Any:
+    """`function` traced here and now for one signature, so that nothing can trace it again."""
+    if compiled:
+        prefer_whole_loops()
+    # TensorFlow counts traces by code object and warns of retracing when several models share one.
+    return tf.function(functools.partial(function), autograph=False, jit_compile=compiled).get_concrete_function(
+        *signature
+    )
+
+
+def once_per_model(build: Callable[..., Built]) -> Callable[..., Built]:
+    """Keeps what `build(model, *arguments)` returns with the model, so that it is traced and compiled once."""
+
+    @functools.wraps(build)
+    def cached(model: Model, *arguments: Any) -> Built:
+        with model.lock:
+            if (build, arguments) not in model.built:
+                model.built[build, arguments] = build(model, *arguments)
+            return model.built[build, arguments]
+
+    return cached
+
+
+_models: OrderedDict[Hashable, Model] = OrderedDict()
+
+
+def model_of(system: System) -> Model:
+    """The system's model, shared with every earlier system whose equations have the same graph.
+
+    The Python function alone is no key, since it may read a global that has changed since.
+    """
+    parts: tuple[list[Any], ...] = (
+        [(state.name, state.initial if callable(state.initial) else None) for state in system.states],
+        [(output.name, output.angle) for output in system.outputs],
+        [(signal.name, signal.hold) for signal in system.inputs],
+        names(system.parameters),
+    )
+    source = snapshot((system.dynamics, system.measurement, *map(tuple, parts)))
+    model = _models.pop(source, None) or Model(system)
+    graph = model.fingerprint
+    _models[source] = _models[graph] = model = _models.pop(graph, model)
+    while len(_models) > 2 * _CACHED_MODELS:
+        _models.popitem(last=False)
+    return model
+
+
+Tensors = list[tf.Tensor]
+
+
+def _evaluate(
+    equation: Callable[..., Tensors], x: Tensors, u: Tensors, p: Tensors, t: tf.Tensor, noise: Tensors
+) -> tf.Tensor:
+    return tf.stack([_spread(result, t) for result in equation([*x, *u, *p, t, *noise])])
+
+
+def _linearise(
+    equation: Callable[..., Tensors], x: Tensors, u: Tensors, p: Tensors, t: tf.Tensor, noise: Tensors
+) -> Linearisation:
+    with tf.GradientTape(persistent=True) as tape:
+        tape.watch([x, p, noise])
+        results = [_spread(result, t) for result in equation([*x, *u, *p, t, *noise])]
+    # Points are independent, so the gradient of one result's sum is a row of every point's Jacobian.
+    rows = [tape.gradient(result, [x, p, noise]) for result in results]
+    zero = tf.zeros_like(t)
+
+    def jacobian(block: int) -> tf.Tensor:
+        if not rows[0][block]:
+            return tf.zeros([len(rows), 0, tf.size(t)], tf.float64)
+        return tf.stack([tf.stack([zero if entry is None else entry for entry in row[block]]) for row in rows])
+
+    return Linearisation(tf.stack(results), jacobian(0), jacobian(1), jacobian(2) if noise else None)
+
+
+def _spread(result: tf.Tensor, t: tf.Tensor) -> tf.Tensor:
+    return result if result.shape.as_list() == [None] else result + tf.zeros_like(t)

@@ -1,0 +1,118 @@
+"""Turning a user's function into a graph, with a clear message for each common mistake."""
+
+import os
+import traceback
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from kbinn_tf.base.errors import InputError, suggest
+
+_KINDS = {"x": "state", "u": "input", "p": "parameter", "w": "state", "v": "output"}
+
+
+class Values:
+    """Tensors by name, as the user's function sees x, u, p, w and v."""
+
+    def __init__(self, symbol: str, values: Mapping[str, tf.Tensor]) -> None:
+        self.__dict__.update(values)
+        self.__symbol, self.__names = symbol, list(values)
+
+    def __getitem__(self, name: str) -> tf.Tensor:
+        if name in self.__names:
+            return self.__dict__[name]
+        raise InputError(
+            f"reads {self.__symbol}.{name}, but no {_KINDS[self.__symbol]} has that name. {suggest(name, self.__names)}"
+        )
+
+    def __getattr__(self, name: str) -> tf.Tensor:
+        if name.startswith("_"):
+            raise AttributeError(name)
+        return self[name]
+
+
+def trace(
+    function: Callable[..., Any], role: str, arguments: Mapping[str, Sequence[str]], results: Sequence[str], kind: str
+) -> Any:
+    """The concrete function from one tensor of shape [points] for each argument name to one for each result.
+
+    `arguments` maps the symbols x, u, p, t, w, v to their names, in the function's order.
+    """
+    function = getattr(function, "python_function", function)
+
+    def flat(*tensors: tf.Tensor) -> list[tf.Tensor]:
+        remaining = iter(tensors)
+        given = [
+            next(remaining) if symbol == "t" else Values(symbol, {name: next(remaining) for name in names})
+            for symbol, names in arguments.items()
+        ]
+        return _in_order(function(*given), results, kind, tensors[0].dtype)
+
+    def traced(dtype: tf.DType) -> Any:
+        signature = [tf.TensorSpec([None], dtype)] * sum(map(len, arguments.values()))
+        return tf.function(lambda *tensors: flat(*tensors), autograph=False).get_concrete_function(*signature)
+
+    try:
+        return traced(tf.float64)
+    except Exception as error:
+        # tf.where(t < 1, 5.0, 0.0) is float32 and will not mix. Such a graph is widened when it is replayed.
+        if "float32" in str(error):
+            try:
+                return traced(tf.float32)
+            except Exception:
+                pass
+        raise InputError(f"{_location(error, function)}: {role} {_diagnosis(error)}") from None
+
+
+def _in_order(returned: Any, results: Sequence[str], kind: str, dtype: tf.DType) -> list[tf.Tensor]:
+    if not isinstance(returned, Mapping):
+        raise InputError(f'returns a {type(returned).__name__}. Return a dict, such as {{"{results[0]}": ...}}.')
+    for name in returned:
+        if name not in results:
+            raise InputError(f'returns "{name}", but no {kind} has that name. {suggest(name, results)}')
+    tensors = []
+    for name in results:
+        if returned.get(name) is None:
+            raise InputError(f'returns nothing for the {kind} "{name}". Add it to the dict; 0.0 is allowed.')
+        value = returned[name]
+        tensor = tf.cast(value, dtype) if tf.is_tensor(value) else tf.constant(np.asarray(value, float), dtype)
+        if tensor.shape.as_list() not in ([], [1], [None]):
+            raise InputError(f'returns the shape {tensor.shape} for "{name}". Return one value for each {kind}.')
+        tensors.append(tensor)
+    return tensors
+
+
+def _location(error: Exception, function: Callable[..., Any]) -> str:
+    """The deepest line of the user's own file that the error passed through."""
+    libraries = tuple(os.path.dirname(module.__file__ or "") for module in (tf, np))
+    frames = [
+        frame
+        for frame in traceback.extract_tb(error.__traceback__)
+        if frame.filename != __file__ and not frame.filename.startswith(libraries)
+    ]
+    code = getattr(function, "__code__", None)
+    frames = [frame for frame in frames if code and frame.filename == code.co_filename] or frames
+    if frames:
+        return f"{frames[-1].filename}, line {frames[-1].lineno}"
+    return f"{code.co_filename}, line {code.co_firstlineno}" if code else "The model"
+
+
+def _diagnosis(error: Exception) -> str:
+    text = str(error)
+    if isinstance(error, InputError):
+        return text
+    if "as a Python `bool`" in text:
+        return (
+            "decides on a tensor with Python's if, min, max, and, or. "
+            "Use tf.where(condition, a, b), tf.minimum, tf.maximum, & and |."
+        )
+    if "SymbolicTensor" in text or "symbolic tf.Tensor" in text:
+        return (
+            "hands a tensor to NumPy or math, which cannot be differentiated. "
+            "Use TensorFlow's functions: tf.sin, tf.exp, tf.sqrt and so on."
+        )
+    if "float32" in text:
+        return "mixes float32 and float64. Use plain Python numbers, or tf.constant(..., tf.float64)."
+    return f"fails with {type(error).__name__}: {text.strip().splitlines()[0] if text.strip() else ''} Mend that line."

@@ -1,0 +1,153 @@
+"""One recording of a system."""
+
+import datetime
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kbinn_tf.base import limits
+from kbinn_tf.base.errors import InputError
+from kbinn_tf.model.ordering import chronological_order
+
+_SECOND = np.timedelta64(1, "s")
+
+
+@dataclass(frozen=True, init=False, eq=False)
+class Record:
+    """Samples by name. NaN in an output is a missing sample; `start` is when the initial state holds.
+
+    The arrays are float64 copies, sorted by time. Times may repeat. Dates become seconds since the earliest
+    one, and `start` may then be a date too. `notes` says what was changed on the way in.
+    """
+
+    time: np.ndarray
+    outputs: dict[str, np.ndarray]
+    inputs: dict[str, np.ndarray]
+    start: float
+    name: str
+    notes: tuple[str, ...]
+
+    def __init__(
+        self,
+        time: ArrayLike,
+        outputs: Mapping[str, ArrayLike],
+        inputs: Mapping[str, ArrayLike] | None = None,
+        start: float | np.datetime64 | datetime.datetime | None = None,
+        *,
+        name: str = "",
+        notes: tuple[str, ...] = (),
+    ) -> None:
+        where = name or "Record"
+        times, origin = _seconds(time, where)
+        measured = _channels(outputs, "output", len(times), where)
+        driving = _channels({} if inputs is None else inputs, "input", len(times), where)
+        order, remarks = chronological_order(times, measured.values(), lambda row: _place(where, row))
+        times = times[order]
+        if origin is not None:
+            remarks.append(f"Time is in seconds since {origin}.")
+        object.__setattr__(self, "time", times)
+        object.__setattr__(self, "outputs", {key: values[order] for key, values in measured.items()})
+        object.__setattr__(self, "inputs", {key: values[order] for key, values in driving.items()})
+        object.__setattr__(self, "start", _start(start, float(times[0]), origin, where))
+        object.__setattr__(self, "name", name)
+        object.__setattr__(self, "notes", (*notes, *remarks))
+
+    def __repr__(self) -> str:
+        return (
+            f"{type(self).__name__}({self.name!r}, {len(self.time)} samples from {self.time[0]:g} to "
+            f"{self.time[-1]:g}, outputs={list(self.outputs)}, inputs={list(self.inputs)})"
+        )
+
+
+def _place(where: str, index: int) -> str:
+    return f"{where}, row {index + 1} (index {index})"
+
+
+def _vector(values: Any, what: str, where: str) -> np.ndarray:
+    try:
+        array = np.asanyarray(values)
+    except (TypeError, ValueError):
+        raise InputError(f"{where}: {what} is not an array. Give a 1-D array of numbers.") from None
+    if array.ndim != 1:
+        raise InputError(f"{where}: {what} has the shape {array.shape}. Give a 1-D array, one value for each sample.")
+    if len(array) > limits.MAX_ROWS:
+        raise InputError(f"{where} has {len(array):,} rows; the limit is {limits.MAX_ROWS:,}. Thin it out or split it.")
+    return array
+
+
+def _floats(array: np.ndarray, what: str, where: str) -> np.ndarray:
+    if array.dtype.kind in "cmMV":
+        raise InputError(f"{where}: {what} has the type {array.dtype}. Give real numbers.")
+    try:
+        return np.array(np.ma.filled(array.astype(float), np.nan))
+    except (TypeError, ValueError, OverflowError) as error:
+        raise InputError(f"{where}: {what} is not all numbers ({error}). Use NaN for a missing sample.") from None
+
+
+def _date(value: Any) -> np.datetime64:
+    if getattr(value, "tzinfo", None) is not None:
+        value = value.astimezone(datetime.timezone.utc).replace(tzinfo=None)
+    return np.datetime64("NaT", "us") if value is None or value != value else np.datetime64(value, "us")
+
+
+def _seconds(time: ArrayLike, where: str) -> tuple[np.ndarray, np.datetime64 | None]:
+    """The times as floats, and the date that they count from if they were dates."""
+    array, origin = _vector(time, "time", where), None
+    if not len(array):
+        raise InputError(f"{where} has no samples. Give at least one time.")
+    if array.dtype == object and all(isinstance(value, datetime.date | None) for value in array):
+        array = np.array([_date(value) for value in array])
+    elif array.dtype == object and all(isinstance(value, datetime.timedelta) for value in array):
+        array = np.array([value.total_seconds() for value in array])
+    if array.dtype.kind == "M":
+        # Months and years have no fixed length until they are expressed in a finer unit.
+        array = array.astype(np.result_type(array.dtype, "datetime64[s]"))
+        origin = np.fmin.reduce(array)
+        array = array - origin
+    times = array / _SECOND if array.dtype.kind == "m" else _floats(array, "time", where)
+    if len(bad := np.flatnonzero(~np.isfinite(times))):
+        raise InputError(f"{_place(where, bad[0])}: the time is {times[bad[0]]}. Give it a time, or remove the row.")
+    return times, origin
+
+
+def _channels(given: Mapping[str, ArrayLike], role: str, length: int, where: str) -> dict[str, np.ndarray]:
+    if not hasattr(given, "items"):
+        raise InputError(f'{where}: {role}s must be a dict of arrays by name, such as {{"angle": values}}.')
+    channels = {}
+    for name, values in given.items():
+        what = f'the {role} "{name}"'
+        array = _floats(_vector(values, what, where), what, where)
+        if len(array) != length:
+            raise InputError(
+                f"{where}: {what} has {len(array)} samples, but time has {length}. Give one for each time."
+            )
+        if len(bad := np.flatnonzero(np.isinf(array) if role == "output" else ~np.isfinite(array))):
+            remedy = "Use NaN for a missing sample." if role == "output" else "An input needs a value at every time."
+            raise InputError(f"{_place(where, bad[0])}: {what} is {array[bad[0]]}. {remedy}")
+        channels[name] = array
+    return channels
+
+
+def _start(start: Any, first: float, origin: np.datetime64 | None, where: str) -> float:
+    if start is None:
+        return first
+    try:
+        if origin is not None and isinstance(start, np.datetime64 | datetime.date):
+            start = ((start if isinstance(start, np.datetime64) else _date(start)) - origin) / _SECOND
+        elif isinstance(start, np.timedelta64 | datetime.timedelta):
+            start = np.timedelta64(start) / _SECOND
+        value = math.nan if isinstance(start, np.datetime64) else float(start)
+    except (TypeError, ValueError):
+        value = math.nan
+    if not math.isfinite(value):
+        raise InputError(f"{where}: start is {start!r}. Give a finite time, on the same clock as the samples.")
+    if value > first:
+        raise InputError(
+            f"{where}: the start, {value:.10g}, is after the first sample, at {first:.10g}. "
+            "The initial state must hold at or before it: give an earlier start, or remove the earlier samples."
+        )
+    return value

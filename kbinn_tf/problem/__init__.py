@@ -1,0 +1,1 @@
+"""A system with its records, and a first idea of their sizes."""

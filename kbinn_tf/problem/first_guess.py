@@ -1,0 +1,79 @@
+"""A first path of the states, their scales and the noise levels, from the data and the guesses alone."""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kbinn_tf.model.series import Series
+from kbinn_tf.problem import signals
+from kbinn_tf.problem.hidden_states import hidden_constants, hidden_scales
+from kbinn_tf.problem.probes import Path, Probes, check_finite, or_one, rms
+from kbinn_tf.problem.problem import Estimate, Problem, Scales, noise_gain
+from kbinn_tf.problem.sensor_inverse import states_from_outputs
+
+
+class FirstGuess(NamedTuple):
+    estimate: Estimate
+    paths: list[Path]
+    series: list[Series]  # with angles unwrapped and spikes removed
+    features: list[int]  # how many averaged samples it takes to follow each record
+    hidden: np.ndarray  # which states no output reveals
+
+
+def first_guess(problem: Problem, guess: np.ndarray) -> FirstGuess:
+    model, parameters = problem.model, problem.free.by_record(guess)
+    series = [signals.unwrapped(each, model.angles) for each in problem.series]
+    noise = np.array([signals.noise_std([each.outputs[:, j] for each in series]) for j in range(model.outputs)])
+    declared = problem.initial(parameters)[0]
+    paths, features, seen = [], [], np.zeros(model.states, bool)
+    for each, p, initial in zip(series, parameters, declared, strict=True):
+        for column, std in zip(each.outputs.T, noise, strict=True):
+            column[signals.spikes(column, 2 * std)] = np.nan
+        _align_turns(problem, each, initial)
+        smooth = [signals.smoothed(each.time, column) for column in each.outputs.T]
+        time = np.unique(max((signal.time for signal in smooth), key=len))
+        outputs = [np.interp(time, *signal[:2]) if len(signal.time) else time * np.nan for signal in smooth]
+        states, revealed = states_from_outputs(problem, each, time, np.stack(outputs, 1), noise, p, initial)
+        paths.append(Path(time, states))
+        features.append(len(time))
+        seen |= revealed
+
+    probes = Probes(problem, series, paths, parameters)
+    scales = _measured_scales(paths, series)
+    unknown = ~seen & np.isnan(declared[0])
+    constants = hidden_constants(probes, scales, seen, unknown)
+    for path in paths:
+        path.states[:, unknown] = constants[unknown]
+    probes = Probes(problem, series, paths, parameters)
+    check_finite(problem, probes, declared)
+    scales = hidden_scales(probes, _measured_scales(paths, series), seen)
+
+    gain = np.nan_to_num(np.median(noise_gain(probes.linearise(model.measurement)) ** 2, axis=0)).sum(axis=1)
+    noise_variance = np.where(np.isnan(problem.noise_variance), noise**2 / or_one(gain), problem.noise_variance)
+    initial = np.array([path.states[0] for path in paths])
+    estimate = Estimate(guess, 0.1 * scales.size * scales.rate, noise_variance, initial, scales)
+    return FirstGuess(estimate, paths, series, features, ~seen)
+
+
+def _align_turns(problem: Problem, series: Series, initial: np.ndarray) -> None:
+    """Shifts unwrapped angles by whole turns to where their declared initial state is."""
+    for column, angle, state in zip(
+        series.outputs.T, problem.model.angles, problem.model.read_states or (), strict=False
+    ):
+        if angle and np.isfinite(initial[state]) and np.isfinite(column).any():
+            column += 2 * np.pi * np.round((initial[state] - column[np.isfinite(column)][0]) / (2 * np.pi))
+
+
+def _measured_scales(paths: list[Path], series: list[Series]) -> Scales:
+    states = np.concatenate([path.states for path in paths])
+    rates = np.concatenate([np.diff(path.states, axis=0) / _spans(path.time)[:, None] for path in paths])
+    duration = sum(each.duration for each in series)
+    centre = states.mean(axis=0)
+    size = np.maximum(states.std(axis=0), 1e-6 * abs(centre))
+    return Scales(centre, size, np.maximum(np.nan_to_num(rms(rates)), size / duration))
+
+
+def _spans(time: np.ndarray) -> np.ndarray:
+    # Two samples that happen to be close would turn their noise into a huge rate.
+    steps = np.diff(time)
+    return np.maximum(steps, np.median(steps) / 2) if len(steps) else steps

@@ -1,0 +1,44 @@
+"""A first value and a scale for each state that no output reveals, in whatever units it has."""
+
+import numpy as np
+
+from kbinn_tf.problem.probes import Probes, or_one, rms
+from kbinn_tf.problem.problem import Scales, linearise_at
+
+_CONSTANTS = np.array([0.0, 1.0, *(10.0**power for size in np.arange(0.5, 9, 0.5) for power in (size, -size))])
+
+
+def hidden_constants(probes: Probes, scales: Scales, seen: np.ndarray, unknown: np.ndarray) -> np.ndarray:
+    """For each hidden state the constant, 0 or a power of ten, that best explains how the others move."""
+    model, x, count = probes.model, probes.x.copy(), len(_CONSTANTS)
+    u, p, t = (np.concatenate([array] * count) for array in (probes.u, probes.p, probes.t))
+    x[:, unknown] = 1.0
+    for state in np.tile(np.flatnonzero(unknown), 2 if unknown.sum() > 1 else 1):
+        trial = np.concatenate([x] * count)
+        trial[:, state] = np.repeat(_CONSTANTS, len(x))
+        f = linearise_at(model.dynamics, trial, u, p, t)
+        errors = (f.value.reshape(count, *x.shape) - probes.rates)[..., seen] / or_one(scales.rate[seen])
+        cost = np.mean(errors**2, axis=(1, 2)) + 0 * f.state.reshape(count, -1).sum(axis=1)
+        # A constant at which the state has no effect, as zero under a root, would leave it stuck there.
+        effect = np.any(f.state[:, :, state].reshape(count, -1) != 0, axis=1)
+        cost = np.where(np.isfinite(cost) & (effect | ~effect.any()), cost, np.inf)
+        x[:, state] = _CONSTANTS[np.argmax(cost <= 1.2 * cost.min())]
+    return x[0]
+
+
+def hidden_scales(probes: Probes, scales: Scales, seen: np.ndarray) -> Scales:
+    """A hidden state is as large as it must be to move a state whose rate is known, at the same pace."""
+    f = probes.linearise(probes.model.dynamics)
+    coupling, drive = np.nan_to_num(np.percentile(abs(f.state), 75, axis=0)), np.nan_to_num(rms(f.value))
+    known = seen & (scales.size > 0)
+    size, rate = scales.size.copy(), scales.rate.copy()
+    pace = np.median(rate[known] / size[known]) if known.any() else 1 / (np.ptp(probes.t) or 1.0)
+    while not known.all():
+        needed = np.min(rate[known, None] / coupling[known], axis=0, initial=np.inf)
+        driven = (drive + coupling[:, known] @ size[known]) / np.maximum(pace, np.diag(coupling))
+        reached = ~known & np.isfinite(needed) if np.isfinite(needed[~known]).any() else ~known
+        estimate = np.where(driven > 0, np.sqrt(driven * needed), needed)
+        estimate = np.where(np.isfinite(needed), estimate, np.where(driven > 0, driven, or_one(abs(scales.centre))))
+        size[reached], rate[reached] = estimate[reached], pace * estimate[reached]
+        known |= reached
+    return Scales(scales.centre, size, rate)

@@ -1,0 +1,79 @@
+"""The free parameters of a fit as one vector, with their bounds and priors."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from kbinn_tf.base.errors import InputError
+from kbinn_tf.model.parts import Parameter, bounds
+from kbinn_tf.model.system import System
+from kbinn_tf.problem.bounds import Bounds
+
+
+class PriorTerms(NamedTuple):
+    """The negative log prior density, its gradient, and its curvature where that is positive."""
+
+    cost: float
+    gradient: np.ndarray
+    curvature: np.ndarray
+
+
+class FreeParameters:
+    """A `per_record` parameter has an entry for each record, named "offset[0]", "offset[1]" and so on."""
+
+    def __init__(self, system: System, records: int) -> None:
+        self.names: list[str] = []
+        self.declared: list[Parameter] = []
+        self.index = np.full((records, len(system.parameters)), -1)  # into the vector, −1 where fixed
+        for column, parameter in enumerate(system.parameters):
+            if not parameter.fixed:
+                copies = records if parameter.per_record else 1
+                self.index[:, column] = len(self.names) + np.arange(records) % copies
+                self.names += [f"{parameter.name}[{i}]" if copies > 1 else parameter.name for i in range(copies)]
+                self.declared += [parameter] * copies
+        self.columns = np.flatnonzero(self.index[0] >= 0)
+        self._fixed = np.array([parameter.guess for parameter in system.parameters], dtype=float)
+        self.guess = np.array([parameter.guess for parameter in self.declared], dtype=float)
+        lower, upper = np.array([_support(parameter) for parameter in self.declared]).reshape(-1, 2).T
+        self.bounds = Bounds(lower, upper, np.where(self.guess != 0, abs(self.guess), np.minimum(upper - lower, 1.0)))
+
+    def __len__(self) -> int:
+        return len(self.names)
+
+    def by_record(self, values: np.ndarray) -> np.ndarray:
+        """All of the system's parameters, [records, parameters]."""
+        return np.where(self.index >= 0, np.append(values, 0.0)[self.index], self._fixed)
+
+    def prior(self, values: np.ndarray) -> PriorTerms:
+        terms = np.zeros((3, len(self)))
+        for entry, parameter in enumerate(self.declared):
+            if parameter.prior is not None:
+                terms[:, entry] = _prior_terms(parameter.prior, values[entry])
+        return PriorTerms(float(terms[0].sum()), np.nan_to_num(terms[1]), np.maximum(np.nan_to_num(terms[2]), 0))
+
+
+def _prior_terms(prior: Any, value: float) -> list[float]:
+    point = tf.constant(value, prior.dtype)
+    with tf.GradientTape() as outer:
+        outer.watch(point)
+        with tf.GradientTape() as inner:
+            inner.watch(point)
+            cost = -tf.reduce_sum(prior.log_prob(point))
+        gradient = inner.gradient(cost, point, unconnected_gradients="zero")
+    return [float(cost), float(gradient), float(outer.gradient(gradient, point, unconnected_gradients="zero"))]
+
+
+def _support(parameter: Parameter) -> tuple[float, float]:
+    """The bounds, narrowed to where the prior has density."""
+    lower, upper = bounds(parameter)
+    if parameter.prior is None:
+        return lower, upper
+    if not np.isfinite(_prior_terms(parameter.prior, parameter.guess)[0]):
+        raise InputError(
+            f'Parameter "{parameter.name}": its prior has no density at the guess {parameter.guess:g}. '
+            "Move the guess inside the prior."
+        )
+    to_support = parameter.prior.experimental_default_event_space_bijector()
+    ends = np.sort(np.ravel(to_support.forward(tf.constant([-np.inf, np.inf], parameter.prior.dtype))))
+    return float(np.fmax(lower, ends[0])), float(np.fmin(upper, ends[-1]))

@@ -1,0 +1,79 @@
+"""Trying the equations at a few points along a first path of the states."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from kbinn_tf.base.errors import InputError
+from kbinn_tf.graph.linearisation import Linearisation
+from kbinn_tf.model.series import Series
+from kbinn_tf.model.system import names
+from kbinn_tf.problem.problem import Problem, linearise_at
+
+_PROBES = 200
+
+
+class Path(NamedTuple):
+    time: np.ndarray
+    states: np.ndarray  # [times, states]
+
+    def at(self, time: np.ndarray) -> np.ndarray:
+        return np.stack([np.interp(time, self.time, column) for column in self.states.T], axis=1)
+
+
+class Probes:
+    """A few points along the paths, at which the equations are tried."""
+
+    def __init__(self, problem: Problem, series: list[Series], paths: list[Path], parameters: np.ndarray) -> None:
+        self.model, parts = problem.model, []
+        for each, path, p in zip(series, paths, parameters, strict=True):
+            rows = np.unique(np.linspace(0, len(path.time) - 1, max(_PROBES // len(series), 10)).astype(int))
+            time = path.time[rows]
+            rates = np.gradient(path.states, path.time, axis=0)[rows] if len(rows) > 1 else 0 * path.states
+            parts.append((path.states[rows], inputs_at(each, time), np.tile(p, (len(rows), 1)), time, rates))
+        self.x, self.u, self.p, self.t, self.rates = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
+
+    def linearise(self, function: Callable[..., Linearisation]) -> Linearisation:
+        return linearise_at(function, self.x, self.u, self.p, self.t)
+
+
+def inputs_at(series: Series, time: np.ndarray) -> np.ndarray:
+    return series.inputs[np.maximum(np.searchsorted(series.time, time, side="right") - 1, 0)]
+
+
+def check_finite(problem: Problem, probes: Probes, initial: np.ndarray) -> None:
+    """Refuses equations that are NaN all along the data, or that mix the points they are evaluated at."""
+    model, system = problem.model, problem.system
+    for index in model.computed_initial:
+        if not np.isfinite(initial[:, index]).all():
+            raise InputError(f'The initial value of "{system.states[index].name}" is NaN at the guess. Change either.')
+    for role, equation, results, noisy in (
+        ("dynamics", model.f, names(system.states), model.noisy_dynamics),
+        ("measurement", model.g, names(system.outputs), model.noisy_measurement),
+    ):
+        if equation is None:
+            continue
+        rows = np.column_stack(
+            [probes.x, probes.u, probes.p, probes.t, np.zeros((len(probes.t), len(results) * noisy))]
+        )
+        values = equation.unguarded(rows.T)
+        for name, value, alone in zip(results, values, equation.unguarded(rows[-1:].T)[:, 0], strict=True):
+            if not np.isfinite(value).any():
+                raise InputError(
+                    f'{role} gives NaN or infinity for "{name}" at the guess. Look for a division by zero, '
+                    "or a root or logarithm of a negative number; then change the guess or the initial states."
+                )
+            if np.isfinite(alone) and abs(alone - value[-1]) > 1e-4 * np.nanmax(abs(value)):
+                raise InputError(
+                    f'{role} mixes different times in "{name}": each argument holds many points at once. '
+                    "Give reductions an axis, or add terms with + or sum()."
+                )
+
+
+def rms(array: np.ndarray) -> np.ndarray:
+    return np.sqrt(np.mean(array**2, axis=0))
+
+
+def or_one(array: np.ndarray) -> np.ndarray:
+    return np.where(array > 0, array, 1.0)

@@ -1,0 +1,56 @@
+"""A first path of the states that the outputs reveal."""
+
+import numpy as np
+
+from kbinn_tf.model.series import Series
+from kbinn_tf.problem.probes import inputs_at, or_one, rms
+from kbinn_tf.problem.problem import Problem, linearise_at
+
+
+def states_from_outputs(
+    problem: Problem,
+    series: Series,
+    time: np.ndarray,
+    outputs: np.ndarray,
+    noise: np.ndarray,
+    parameters: np.ndarray,
+    initial: np.ndarray,
+) -> tuple[np.ndarray, np.ndarray]:
+    """Inverts g at each time, as far as it can be inverted. Also says which states that reveals."""
+    model, recorded = problem.model, np.isfinite(outputs[0])
+    states = np.tile(np.nan_to_num(initial), (len(time), 1))
+    if model.read_states is not None:
+        revealed = np.array(model.read_states)[recorded]
+        states[:, revealed] = outputs[:, recorded]
+        return states, np.isin(np.arange(model.states), revealed)
+
+    def misfit(states: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        g = linearise_at(model.measurement, states, inputs_at(series, time), parameters, time)
+        errors, slopes = ((outputs - g.value) / noise)[:, recorded], (g.state / noise[:, None])[:, recorded]
+        return np.nan_to_num(np.sum(errors**2, axis=1), nan=np.inf), np.nan_to_num(errors), np.nan_to_num(slopes)
+
+    # Many sensors are flat or undefined at zero, such as x² and log x; those start from one.
+    at_zero, at_one = misfit(states), misfit(states + 1)
+    revealed = np.any(at_zero[2] != 0, axis=(0, 1)) | np.any(at_one[2] != 0, axis=(0, 1))
+    states[:, revealed & ~(np.any(at_zero[2] != 0, axis=(0, 1)) & np.isfinite(at_zero[0]).all())] += 1
+    cost, errors, slopes = misfit(states)
+    length = np.ones(len(time))
+    for _ in range(40):
+        norms = or_one(rms(slopes.reshape(-1, model.states)))
+        scaled = slopes / norms
+        normal = np.swapaxes(scaled, 1, 2) @ scaled
+        ridge = (1e-4 * np.einsum("kii->k", normal) + 1e-30)[:, None, None] * np.eye(model.states)
+        step = np.linalg.solve(normal + ridge, np.einsum("kji,kj->ki", scaled, errors)[..., None])[..., 0] / norms
+        trial = misfit(states + length[:, None] * step)
+        better = trial[0] < cost
+        unsettled = np.where(better, cost - trial[0] > 1e-2, (length > 1e-3) & (cost > 1e-2))
+        states[better] += (length[:, None] * step)[better]
+        cost[better], errors[better], slopes[better] = (array[better] for array in trial)
+        length = np.where(better, np.minimum(2 * length, 1.0), length / 4)
+        if unsettled.mean() < 0.01:
+            break
+    for state in np.flatnonzero(revealed):
+        turned = misfit(states + 2 * np.pi * (np.arange(model.states) == state))[1]
+        if np.allclose(turned, errors, atol=1e-3):
+            states[:, state] = np.unwrap(states[:, state])
+    return states, revealed

@@ -1,0 +1,1 @@
+"""Attempts at a fit, and the restarts that follow."""
