@@ -1,3 +1,4 @@
+import select
 import signal
 import subprocess
 import sys
@@ -10,11 +11,14 @@ START = "import os, time\nfrom kbinn_tf.cli.process import *\n"
 
 def interrupted(body, cwd):
     code = f"{START}def command():\n{textwrap.indent(textwrap.dedent(body), '    ')}\nrun_to_exit(command)"
+    # A shell's background job inherits SIGINT as ignored. The child must hear it, as it would on a terminal.
+    code = f"import signal\nsignal.signal(signal.SIGINT, signal.default_int_handler)\n{code}"
     with subprocess.Popen([sys.executable, "-c", code], stdout=-1, stderr=-1, text=True, cwd=cwd) as child:
         try:
-            child.stdout.readline()
+            assert select.select([child.stdout], [], [], 30)[0], "The command never got ready."
             child.send_signal(signal.SIGINT)
-            return child.wait(60), child.stderr.read()
+            errors = child.communicate(timeout=20)[1]
+            return child.returncode, errors
         finally:
             child.kill()
 
@@ -54,5 +58,5 @@ def command():
     os.write(2, b"real\\n")
     return 3
 run_to_exit(command)"""
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True)
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300)
     assert (done.returncode, done.stderr) == (3, "real\n")
