@@ -1,1 +1,1 @@
-"""Errors, limits, options and the version."""
+"""Errors, limits, options, numbers as text, and the version."""

@@ -7,6 +7,7 @@ import numpy as np
 
 import kbinn_tf as kb
 from kbinn_tf.base.errors import InputError
+from kbinn_tf.base.numerals import decimals
 from kbinn_tf.cli import folders
 from kbinn_tf.cli.console import progress_display, say, show
 from kbinn_tf.cli.models import load_system
@@ -41,7 +42,7 @@ def estimate(request: Request) -> int:
             folder = folder or folders.output_folder(request, f"{exports.absolute().name}-estimate")
             table = write_table(folder / f"{stem}.csv", _columns(estimator, belief))
             write_new(folder / f"{stem}.png", picture)
-        say(f"{path}: log-likelihood {float(belief.log_likelihood):.6g}. Figure: {folder / f'{stem}.png'}")
+        say(f"{path}: log-likelihood {decimals(float(belief.log_likelihood))}. Figure: {folder / f'{stem}.png'}")
         show(str(table))
     return status
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Iterable
+from decimal import Decimal
 from typing import Any
 
 import numpy as np
@@ -10,6 +11,7 @@ import kbinn_tf as kb
 from kbinn_tf import systems
 from kbinn_tf.base import limits
 from kbinn_tf.base.errors import InputError
+from kbinn_tf.base.numerals import number
 from kbinn_tf.cli import folders
 from kbinn_tf.cli.console import progress_display, say, show
 from kbinn_tf.cli.models import check_system, load_system
@@ -39,7 +41,7 @@ def simulate(request: Request) -> int:
         folder = folders.output_folder(request, f"{system.name}-simulation")
         path = write_table(folder / "simulation.csv", clock | signals)
         write_table(folder / "states.csv", clock | _columns(system.states, simulation.states))
-    say(f"Simulated with {', '.join(f'{name}={value:g}' for name, value in simulation.parameters.items())}.")
+    say(f"Simulated with {', '.join(f'{name}={number(value, 6)}' for name, value in simulation.parameters.items())}.")
     show(str(path))
     return 0
 
@@ -64,7 +66,9 @@ def _even_times(request: Request) -> np.ndarray | None:
             f"--duration={request.duration:g} is {steps:.3g} times --sample_time. "
             f"Choose them to give from 2 to {limits.MAX_ROWS:,} rows."
         )
-    return np.arange(math.floor(steps) + 1) * step
+    # Three steps of 0.1 are 0.30000000000000004, and three tenths are 0.3.
+    numerator, denominator = Decimal(repr(step)).as_integer_ratio()
+    return np.arange(math.floor(steps) + 1) * float(numerator) / denominator
 
 
 def _simulation(request: Request, system: kb.System, time: np.ndarray | None) -> Any:

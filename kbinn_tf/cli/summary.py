@@ -6,6 +6,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
+from kbinn_tf.base.numerals import number, to_precision
 from kbinn_tf.batch.cluster import Outcome
 from kbinn_tf.cli import folders
 from kbinn_tf.cli.console import say, show
@@ -72,4 +73,6 @@ def _table(fits: Mapping[str, Any], names: list[str]) -> str:
 def _plus_minus(value: float, error: float) -> str:
     if math.isnan(value):
         return ""
-    return f"{value:.5g}" if error == 0 else f"{value:.5g} ± {'?' if math.isnan(error) else format(error, '.2g')}"
+    if error == 0:
+        return number(value, 10)
+    return f"{to_precision(value, error)} ± {to_precision(error, error) if error < math.inf else '?'}"

@@ -6,6 +6,7 @@ from collections.abc import Callable
 import numpy as np
 
 from kbinn_tf.base.errors import InputError
+from kbinn_tf.base.numerals import number
 from kbinn_tf.files import units
 from kbinn_tf.files.matching import Match, Signal
 from kbinn_tf.files.table import Table
@@ -64,7 +65,7 @@ def filled_input(
         )
     notes.append(
         f'The input "{name}" is empty in {len(values) - len(known)} rows, and was '
-        f"{'held' if hold == 'zero' else 'interpolated'} there, over at most {longest:.3g}."
+        f"{'held' if hold == 'zero' else 'interpolated'} there, over at most {number(longest, 3)}."
     )
     if hold == "linear":
         return np.where(np.isnan(values), np.interp(time, time[known], values[known]), values)

@@ -5,6 +5,7 @@ from collections.abc import Callable, Iterable
 import numpy as np
 
 from kbinn_tf.base.errors import InputError
+from kbinn_tf.base.numerals import instant
 
 # Shuffled rows rise for two samples on average, and their stretches overlap by chance.
 _SHUFFLED_RUN = 3
@@ -24,8 +25,9 @@ def chronological_order(
     restart = _find_restart(time[order], [np.isfinite(values[order]) for values in outputs])
     if restart is not None:
         row = int(max(order[restart], order[restart - 1]))
+        step = float(np.median(abs(steps)))
         raise InputError(
-            f"{place(row)}: the clock restarts, from {time[row - 1]:.10g} to {time[row]:.10g}. "
+            f"{place(row)}: the clock restarts, from {instant(time[row - 1], step)} to {instant(time[row], step)}. "
             "Split the recording there and fit the parts as separate records, or correct the times."
         )
     note = "The rows were out of order and have been sorted by time."

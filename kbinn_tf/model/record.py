@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from kbinn_tf.base import limits
 from kbinn_tf.base.errors import InputError
+from kbinn_tf.base.numerals import instant
 from kbinn_tf.model.ordering import chronological_order
 
 _SECOND = np.timedelta64(1, "s")
@@ -58,8 +59,8 @@ class Record:
 
     def __repr__(self) -> str:
         return (
-            f"{type(self).__name__}({self.name!r}, {len(self.time)} samples from {self.time[0]:g} to "
-            f"{self.time[-1]:g}, outputs={list(self.outputs)}, inputs={list(self.inputs)})"
+            f"{type(self).__name__}({self.name!r}, {len(self.time)} samples from {instant(self.time[0])} to "
+            f"{instant(self.time[-1])}, outputs={list(self.outputs)}, inputs={list(self.inputs)})"
         )
 
 
@@ -146,8 +147,9 @@ def _start(start: Any, first: float, origin: np.datetime64 | None, where: str) -
     if not math.isfinite(value):
         raise InputError(f"{where}: start is {start!r}. Give a finite time, on the same clock as the samples.")
     if value > first:
+        late = value - first
         raise InputError(
-            f"{where}: the start, {value:.10g}, is after the first sample, at {first:.10g}. "
+            f"{where}: the start, {instant(value, late)}, is after the first sample, at {instant(first, late)}. "
             "The initial state must hold at or before it: give an earlier start, or remove the earlier samples."
         )
     return value

@@ -7,8 +7,8 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
+from kbinn_tf.base.numerals import number
 from kbinn_tf.report.sheet import BLUE, GREY, ORANGE, PALE_BLUE, Sheet, Ticks, label, styled, with_unit
-from kbinn_tf.report.text import number
 from kbinn_tf.report.thinning import extremes, scattered
 from kbinn_tf.report.traces import draw_outliers, draw_samples, frame, time_label, time_origin
 

@@ -13,6 +13,7 @@ import jinja2
 import numpy as np
 
 from kbinn_tf.analysis.findings import Findings
+from kbinn_tf.base.numerals import decimals, instant, number
 from kbinn_tf.base.options import Options
 from kbinn_tf.report import text
 
@@ -29,6 +30,7 @@ class RecordRow(NamedTuple):
     samples: int
     start: float
     end: float
+    spacing: float
     size: float  # the RMS of its innovations, outliers aside
 
 
@@ -71,7 +73,7 @@ def _from_fit(fit: "Fit") -> dict[str, Any]:
         seen, time = np.isfinite(view.innovations), view.series.time
         ordinary = view.innovations[seen & ~view.outliers]
         size = float(np.sqrt(np.mean(ordinary**2))) if len(ordinary) else math.nan
-        records.append(RecordRow(view.series.name, int(seen.sum()), time[0], time[-1], size))
+        records.append(RecordRow(view.series.name, int(seen.sum()), time[0], time[-1], view.series.spacing, size))
     return {"system": fit.problem.system, "records": records, "level": fit.checks.level}
 
 
@@ -97,7 +99,7 @@ def _environment() -> jinja2.Environment:
         trim_blocks=True,
         lstrip_blocks=True,
     )
-    environment.filters |= {"number": text.number, "decimals": text.decimals, "counted": text.counted}
+    environment.filters |= {each.__name__: each for each in (number, decimals, instant, text.counted)}
     environment.tests["finite"] = math.isfinite
     environment.globals["nan"] = math.nan
     return environment

@@ -9,7 +9,8 @@ from rich.table import Table
 from rich.text import Text
 
 from kbinn_tf.analysis.findings import Findings
-from kbinn_tf.report.text import NOTHING, counted, decimals, number, one_line, parameter_rows
+from kbinn_tf.base.numerals import NOTHING, decimals, number
+from kbinn_tf.report.text import counted, one_line, parameter_rows
 
 # One rule under the titles, in ASCII so that any encoding can carry it.
 _RULED = Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)

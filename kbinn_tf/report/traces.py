@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from matplotlib.axes import Axes
 
+from kbinn_tf.base.numerals import instant
 from kbinn_tf.report.sheet import BLUE, GREY, ORANGE, PALE_BLUE, RED
 from kbinn_tf.report.thinning import envelope, extremes, scattered, swings
 
@@ -94,8 +95,9 @@ def frame(panel: Axes, shown: list[np.ndarray]) -> None:
 
 
 def time_origin(time: np.ndarray) -> float:
-    """Zero, unless the times are so far from it that ticks could not tell them apart."""
-    return float(time[0]) if abs(time[0]) > 1000 * (time[-1] - time[0]) else 0.0
+    """Zero, unless the times are so far from it that ticks could not tell them apart. It is short enough to print."""
+    span = time[-1] - time[0]
+    return float(instant(time[0], span / 100)) if abs(time[0]) > 1000 * span else 0.0
 
 
 def time_label(origin: float) -> str:

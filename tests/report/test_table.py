@@ -5,8 +5,8 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 from kbinn_tf.analysis.findings import ParameterEstimate
+from kbinn_tf.base.numerals import decimals, instant, number, to_precision
 from kbinn_tf.report.table import results_table
-from kbinn_tf.report.text import to_precision
 from tests.report.stand_ins import AWKWARD, result_with
 
 
@@ -60,10 +60,12 @@ def test_names_stay_text():
         (123456.7, 2345.0, "123500"),
         (5.9256e-9, 5e-11, "5.926e-09"),
         (2.10004e11, 3e8, "2.1000e+11"),
-        (0.0, 0.02, "0.000"),
+        (-0.0, 0.02, "0"),
         (0.0, 2e-9, "0"),
-        (-1e-12, 0.02, "0.000"),
-        (0.1234, 500.0, "0.1"),
+        (1e-10, 0.02, "1e-10"),
+        (1e5, 1e-4, "100000"),
+        (1e9, 1.0, "1e+09"),
+        (0.1234, 500.0, "0.12"),
         (1 / 3, 1e-30, "0.333333333333333"),
         (math.inf, 0.1, "inf"),
     ],
@@ -78,3 +80,32 @@ def test_rounding_costs_at_most_a_twentieth_of_a_standard_error(value, error):
     text = to_precision(value, error)
     assert abs(float(text) - value) <= max(0.0503 * error, 1e-14 * abs(value))
     assert len(text) <= 23
+
+
+def test_bounds_and_distant_figures_are_written_as_they_were_typed():
+    estimates = {
+        "low": ParameterEstimate(1e-10, 3.14159265, 2e-3, (1e-10, 4.1e-3)),
+        "high": ParameterEstimate(1e5, math.nan, 1e-4, (0.25, 1e5)),
+    }
+    table = results_table(result_with(parameters=estimates))
+    assert row(table, "low") == ["1e-10", "0.0020", "1e-10", "to", "0.0041", "3.142"]
+    assert row(table, "high") == ["100000", "0.00010", "0.25", "to", "100000", "-"]
+
+
+def test_zero_has_no_sign():
+    assert [decimals(-0.04), decimals(-1e-9, 2), number(-0.0), instant(-0.0)] == ["0.0", "0.00", "0", "0"]
+
+
+@pytest.mark.parametrize(
+    ("time", "step", "text"),
+    [
+        (601 / 600, 1 / 600, "1.00167"),
+        (0.10000000149011612, 0.1, "0.1"),
+        (417_600.0, 1800, "417600"),
+        (31_557_600.0, 86_400 / 1440, "31557600"),
+        (1_700_000_000.1230001, 0.001, "1700000000.123"),
+        (1000.00012, 1e-5, "1000.00012"),
+    ],
+)
+def test_a_time_has_the_digits_that_tell_it_from_its_neighbours(time, step, text):
+    assert instant(time, step) == text
