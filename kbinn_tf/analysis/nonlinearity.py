@@ -32,7 +32,7 @@ def dropped_share(model: Model, series: Series, run: Track, parameters: np.ndarr
         return centre, first, np.sum((ahead + behind) / 2 - centre, axis=0) / reach**2
 
     centre, first, second = expansion(1.0)
-    if model.f.jumps:
+    if model.switches.jumps:
         # A state stuck at a jump straddles it, which does no harm. Probes close by see only the true bend.
         _, near_first, near_second = expansion(_CLOSE_BY)
         first, second = np.minimum(first, near_first), np.minimum(abs(second), abs(near_second))

@@ -10,8 +10,9 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from kbinn_tf.base.errors import InputError, suggest
-from kbinn_tf.filtering.step import Setting, predict, setting_signature
-from kbinn_tf.filtering.sweep import CHUNK_ROWS, Integration, Start, chunks, interval_of, setting_of
+from kbinn_tf.filtering.scan import Tensors, scan
+from kbinn_tf.filtering.step import Setting, interval_of, predict, setting_signature
+from kbinn_tf.filtering.sweep import CHUNK_ROWS, Integration, Start, chunks, setting_of, substep_budget
 from kbinn_tf.graph.algebra import floats
 from kbinn_tf.graph.linearisation import Model, graph_function, model_of, once_per_model
 from kbinn_tf.model.record import Record
@@ -21,6 +22,8 @@ from kbinn_tf.model.system import System, names
 _ACCURACY = 1e-6
 # Process noise enters at least this often in a record, so that the dynamics act on it between sparse samples.
 _NOISE_STEPS = 5000
+# The limits on substeps hold for each row, so a sparse grid is refined to at least so many.
+_FEWEST_ROWS = 1000
 Levels = float | Mapping[str, float] | None
 
 
@@ -58,9 +61,12 @@ def simulate(
     noise = _by_name("noise_std", noise_std, {each.name: each.noise_std for each in system.outputs})
     first = _by_name("initial", initial, dict(zip(states, _declared_initial(system, model, values), strict=True)))
 
-    parts = math.ceil(_NOISE_STEPS / len(series.time)) if process.any() else 1
+    parts = math.ceil((_NOISE_STEPS if process.any() else _FEWEST_ROWS) / len(series.time))
+    fine = _subdivided(model, series, parts)
+    # How many numbers are drawn here decides the measurement noise that a seed gives.
+    shocks = random.standard_normal((len((fine if process.any() else series).time) + CHUNK_ROWS, model.states))
     setting = Start(values, process**2, noise**2, first, np.zeros(model.states))
-    path = _integrate(model, _subdivided(model, series, parts), setting, random)[::parts]
+    path = _integrate(model, fine, setting, np.resize(shocks, (len(fine.time) + CHUNK_ROWS, model.states)))[::parts]
     skip = len(series.time) - len(blank.time)
     x, u, t = path[skip:].T, series.inputs[skip:].T, series.time[skip:]
     if not np.isfinite(x).all():
@@ -109,19 +115,18 @@ def _subdivided(model: Model, series: Series, parts: int) -> Series:
     return Series(np.interp(position, rows, series.time), np.zeros((len(position), model.outputs)), inputs)
 
 
-def _integrate(model: Model, series: Series, start: Start, random: np.random.Generator) -> np.ndarray:
-    """The explicit integrator first; the stiff one if even its shortest step is unstable."""
-    shocks = random.standard_normal((len(series.time) + CHUNK_ROWS, model.states, 1))
+def _integrate(model: Model, series: Series, start: Start, shocks: np.ndarray) -> np.ndarray:
+    """The explicit integrator first; the stiff one if that needs too many substeps."""
     lane = Start(*(value[:, None] for value in start))
     for stiff in (False, True):
-        integration = Integration(stiff, np.zeros(model.states), series.spacing * (1e-9 if stiff else 1e-3))
-        setting, state, size = setting_of(lane, integration), tf.constant(lane.mean), tf.constant(abs(lane.mean))
-        pieces = []
+        setting = setting_of(lane, Integration(stiff, np.zeros(model.states), 1e-3 * series.spacing))
+        carried, pieces = tf.constant([lane.mean, abs(lane.mean)]), []
         for rows, chunk in chunks(series):
-            count, shock = rows.stop - rows.start, tf.constant(shocks[rows.start : rows.start + CHUNK_ROWS])
-            state, size, piece = _compiled_path(model, stiff)(state, size, chunk, shock, tf.constant(count), setting)
+            count, table = rows.stop - rows.start, tf.concat([chunk, shocks[rows.start :][:CHUNK_ROWS]], 1)
+            limits = tf.constant([count, 2**31 - 1 if stiff else substep_budget(model, count)])
+            carried, piece = _compiled_path(model, stiff)(carried, table, limits, setting)
             pieces.append(piece.numpy()[:count, :, 0])
-        if np.isfinite(state).all():
+        if np.isfinite(carried).all():
             break
     return np.concatenate(pieces)
 
@@ -130,26 +135,25 @@ def _integrate(model: Model, series: Series, start: Start, random: np.random.Gen
 def _compiled_path(model: Model, stiff: bool) -> Callable[..., Any]:
     n = model.states
 
-    def path(
-        state: tf.Tensor, size: tf.Tensor, chunk: tf.Tensor, shocks: tf.Tensor, count: tf.Tensor, setting: Setting
-    ) -> Any:
-        def advance(row: tf.Tensor, state: tf.Tensor, size: tf.Tensor, kept: tf.TensorArray) -> Any:
+    def path(carried: tf.Tensor, table: tf.Tensor, limits: tf.Tensor, setting: Setting) -> Any:
+        """`carried` holds the state and its largest size so far. Each row of `table` ends with its shocks."""
+        (count, budget), certain = tf.unstack(limits), tf.zeros([n, n, 1], tf.float64)
+
+        def advance(before: Tensors, row: tf.Tensor) -> tuple[Tensors, Tensors]:
+            state, size, used = before
             # A state that has not moved yet borrows a small tolerance from the others.
-            tolerance = _ACCURACY * (size + 1e-6 * tf.reduce_max(size)) + 1e-30
-            span = interval_of(model, tf.gather(chunk, row)[:, None])
-            after = predict(
-                model, stiff, state, tf.zeros([n, n, 1], tf.float64), span, setting._replace(tolerance=tolerance)
-            )
-            state = tf.reshape(after.mean, [n, 1]) + _root(after.covariance[:, :, 0], n) @ tf.gather(shocks, row)
-            return row + 1, state, tf.maximum(size, tf.abs(state)), kept.write(row, state)
+            sized = setting._replace(tolerance=_ACCURACY * (size + 1e-6 * tf.reduce_max(size)) + 1e-30)
+            state, span = tf.where(used > budget, state * np.nan, state), interval_of(model, row[:-n, None])
+            after = predict(model, stiff, state, certain, span, sized, _ACCURACY)
+            state = tf.reshape(after.mean, [n, 1]) + _root(after.covariance[:, :, 0], n) @ row[-n:, None]
+            return (state, tf.maximum(size, tf.abs(state)), used + after.substeps), [state]
 
-        kept = tf.TensorArray(tf.float64, CHUNK_ROWS, element_shape=[n, 1])
-        _, state, size, kept = tf.while_loop(lambda row, *_: row < count, advance, (0, state, size, kept))
-        return state, size, kept.stack()
+        last, (states,) = scan(advance, (*tf.unstack(carried), tf.constant(0)), table, count, [[n]])
+        return tf.stack(last[:2]), states
 
-    chunk = floats(CHUNK_ROWS, 2 + 2 * model.inputs + model.outputs)
-    signature = (floats(n, 1), floats(n, 1), chunk, floats(CHUNK_ROWS, n, 1), tf.TensorSpec([], tf.int32))
-    return graph_function(path, *signature, setting_signature(model, 1), compiled=True)
+    table = floats(CHUNK_ROWS, 2 + 2 * model.inputs + model.outputs + n)
+    signature = floats(2, n, 1), table, tf.TensorSpec([2], tf.int32), setting_signature(model, 1)
+    return graph_function(path, *signature, compiled=True)
 
 
 def _root(covariance: tf.Tensor, size: int) -> tf.Tensor:

@@ -48,7 +48,7 @@ class Likelihood:
         if self.robust or self.integration.group == self._group:
             return self
         group = self.integration.group
-        longer = dataclasses.replace(self.integration, min_step=self.integration.min_step * group)
+        longer = dataclasses.replace(self.integration, resolution=self.integration.resolution * group)
         return Likelihood(self.unknowns, longer, self.robust, group)
 
     def evaluate(self, values: np.ndarray, steps: np.ndarray | None = None, budget: int | None = None) -> Evaluation:

@@ -47,7 +47,7 @@ def _sharpened(refined: Refined, fitted: np.ndarray) -> Refined:
         if not np.isfinite(at.log_posterior) or precision.max(initial=0) < _NOTICEABLE_PRECISION:
             break
         used = likelihood.integration
-        finer = dataclasses.replace(used, tolerance=used.tolerance / 30, min_step=used.min_step / 3)
+        finer = dataclasses.replace(used, tolerance=used.tolerance / 30, resolution=used.resolution / 3)
         tighter = Likelihood(unknowns, finer, likelihood.robust)
         if not abs(tighter.evaluate(at.values).log_posterior - at.log_posterior) > 0.02:
             break
@@ -82,7 +82,7 @@ def integration_for(problem: Problem, estimate: Estimate, states: np.ndarray, fe
     accuracy = np.clip(0.01 * precision**0.75, 1e-6, 3e-4) * (0.1 if stiff else 1.0)
     group = group_size(problem, features, float(np.median(abs(modes).max(axis=1))))
     # Stuck at a jump, as under dry friction, every substep is the shortest one.
-    shortest = 1e-9 if stiff else 1e-2 if problem.model.f.jumps else 1e-3
+    shortest = 1e-2 if problem.model.switches.jumps else 1e-3
     return Integration(stiff, accuracy * scales.size, spacing * shortest, group)
 
 

@@ -53,7 +53,7 @@ def maximise(
 def _climb(
     likelihood: Likelihood, values: np.ndarray, fitted: np.ndarray, tolerance: float, information: np.ndarray | None
 ) -> Optimum:
-    unknowns, fineness = likelihood.unknowns, _WIDE if likelihood.problem.model.f.jumps else _FINE
+    unknowns, fineness = likelihood.unknowns, _WIDE if likelihood.problem.model.switches.jumps else _FINE
     steps = difference_steps(unknowns, values, information, fineness)
     now = likelihood.evaluate(values, steps * fitted)
     history, radius, length, damping, remaining, misses = [now.log_posterior], 1.0, 1.0, 0.0, np.inf, 0

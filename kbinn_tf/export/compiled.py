@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from kbinn_tf.export.health import Health, health_of
+from kbinn_tf.filtering.scan import Tensors, scan
 from kbinn_tf.filtering.sweep import Track
 from kbinn_tf.graph.algebra import LARGE, floats
 from kbinn_tf.graph.linearisation import graph_function
@@ -57,14 +58,11 @@ class CompiledFilter:
 
     def _build(self, rows: int, columns: int, lanes: int) -> Any:
         def loop(mean: tf.Tensor, covariance: tf.Tensor, chunk: tf.Tensor, count: tf.Tensor) -> list[tf.Tensor]:
-            def advance(row: tf.Tensor, mean: tf.Tensor, covariance: tf.Tensor, kept: list[tf.TensorArray]) -> Any:
-                after = self._step(mean, covariance, tf.gather(chunk, row))
-                kept = [array.write(row, value) for array, value in zip(kept, after, strict=True)]
-                return row + 1, tf.reshape(after[0], mean.shape), tf.reshape(after[1], covariance.shape), kept
+            def advance(belief: Tensors, row: tf.Tensor) -> tuple[Tensors, Tensors]:
+                after = self._step(*belief, row)
+                return after[:2], after
 
-            arrays = [tf.TensorArray(tf.float64, rows, element_shape=[*shape, lanes]) for shape in self._shapes[1:]]
-            arrays = tf.while_loop(lambda row, *_: row < count, advance, (0, mean, covariance, arrays))[3]
-            track = [array.stack() for array in arrays]
+            track = scan(advance, (mean, covariance), chunk, count, self._shapes[1:])[1]
             return [tf.stack(health_of(track[:4], chunk[:, -self._outputs :], self._robust), 1), *track]
 
         n = self._states

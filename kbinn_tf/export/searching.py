@@ -4,7 +4,8 @@ import numpy as np
 import tensorflow as tf
 
 from kbinn_tf.export.tuning import Tuning
-from kbinn_tf.filtering.step import Interval, Prediction, Setting
+from kbinn_tf.filtering.step import Interval, Setting
+from kbinn_tf.filtering.substeps import Prediction
 from kbinn_tf.graph.algebra import product
 from kbinn_tf.graph.linearisation import Model
 

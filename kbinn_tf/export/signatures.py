@@ -1,5 +1,6 @@
 """The SavedModel: three signatures as plain graphs, and the two functions that `load` builds on."""
 
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
@@ -9,6 +10,7 @@ from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.export.health import Health, health_of, is_ok
 from kbinn_tf.export.step import stream_outputs, stream_step
 from kbinn_tf.export.tuning import Tuning
+from kbinn_tf.filtering.scan import scan
 from kbinn_tf.graph.algebra import floats
 from kbinn_tf.graph.linearisation import graph_function
 
@@ -55,22 +57,14 @@ def _filter(step: Any, given: Tensors, longest_gap: float, robust: bool) -> Tens
     # The step leaves a stream alone whose mean is NaN, so a bad row costs no time.
     spoiled = tf.where(usable, tf.constant(0, tf.float64), np.nan)
     mean, covariance = tf.transpose(given["prior_mean"]), tf.transpose(given["prior_covariance"], [1, 2, 0])
-    n, q, length, streams = mean.shape[0], given["y"].shape[2], tf.shape(table)[0], tf.shape(table)[2]
-    shapes = [[n], [n, n], [q], [q]]
+    n, q = mean.shape[0], given["y"].shape[2]
 
-    def advance(row: tf.Tensor, mean: tf.Tensor, covariance: tf.Tensor, kept: list[tf.TensorArray]) -> Any:
-        after = step(mean + tf.gather(spoiled, row), covariance, tf.gather(table, row))
-        kept = [array.write(row, value) for array, value in zip(kept, after, strict=False)]
-        return row + 1, tf.ensure_shape(after[0], mean.shape), tf.ensure_shape(after[1], covariance.shape), kept
+    def advance(belief: Sequence[tf.Tensor], row: tf.Tensor) -> tuple[Sequence[tf.Tensor], Sequence[tf.Tensor]]:
+        after = step(belief[0] + row[-1], belief[1], row[:-1])
+        return after[:2], after[:4]
 
-    arrays = [tf.TensorArray(tf.float64, length, element_shape=[*shape, None]) for shape in shapes]
-    arrays = tf.while_loop(lambda row, *_: row < length, advance, (0, mean, covariance, arrays))[3]
-    rows = [
-        tf.raw_ops.TensorListStack(input_handle=array.flow, element_shape=[*shape, streams], element_dtype=tf.float64)
-        for array, shape in zip(arrays, shapes, strict=True)
-    ]
-    rows = [tf.ensure_shape(values, [None, *shape, None]) for values, shape in zip(rows, shapes, strict=True)]
-
+    marked = tf.concat([table, spoiled[:, None]], 1)
+    rows = scan(advance, (mean, covariance), marked, tf.shape(table)[0], [[n], [n, n], [q], [q]])[1]
     health = health_of(rows, table[:, -q:], robust)
     total = Health(*(tf.reduce_sum(part, 0) for part in health))
     blank = tf.transpose(tf.where(tf.cumsum(health.broken) < 1, tf.constant(0, tf.float64), np.nan))

@@ -9,7 +9,8 @@ import tensorflow as tf
 from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.export.searching import LOCKED_ON, is_lost, restarted, vagueness
 from kbinn_tf.export.tuning import Tuning
-from kbinn_tf.filtering.step import Interval, Prediction, Setting, Step, predict, update
+from kbinn_tf.filtering.step import Interval, Setting, Step, interval_of, predict, update
+from kbinn_tf.filtering.substeps import Prediction
 from kbinn_tf.graph.algebra import apply, floats, identity, product, wrap
 from kbinn_tf.graph.linearisation import Linearisation, Model, graph_function
 
@@ -29,14 +30,13 @@ def stream_step(fit: Fit, tuning: Tuning) -> Any:
     process = np.r_[start.process_variance, np.ones(floor.shape[1] * floor.any())]
 
     def step(mean: tf.Tensor, covariance: tf.Tensor, row: tf.Tensor) -> list[tf.Tensor]:
-        times, before, after, outputs = tf.split(row, [2, model.inputs, model.inputs, model.outputs])
-        span = Interval(times[0], times[1], before, after, outputs)
+        span = interval_of(model, row)
         setting = Setting(
             parameters=_for_each_stream(start.parameters, span.end),
             process_variance=tf.constant(process[:, None]),
             noise_variance=tf.constant(start.noise_variance[:, None]),
             tolerance=tf.constant(integration.tolerance[:, None]),
-            min_step=tf.constant(integration.min_step, tf.float64),
+            resolution=tf.constant(integration.resolution, tf.float64),
             robust=tf.constant(float(fit.robust), tf.float64),
         )
         prior = predict(floored, integration.stiff, mean, covariance, span, setting)

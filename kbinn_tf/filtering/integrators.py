@@ -10,7 +10,6 @@ from kbinn_tf.graph.algebra import apply, identity, product, sandwich, transpose
 
 # The most that an explicit step may turn or decay the fastest mode, in radians.
 _MAX_TURN = 0.3
-_RELATIVE_TOLERANCE = 1e-8
 
 
 class Field(NamedTuple):
@@ -18,18 +17,26 @@ class Field(NamedTuple):
 
     rate: Callable[[tf.Tensor, tf.Tensor], tf.Tensor]
     linearise: Callable[[tf.Tensor, tf.Tensor], tuple[tf.Tensor, tf.Tensor, tf.Tensor]]  # f, A, Q̂
+    branches: Callable[[tf.Tensor, tf.Tensor], tf.Tensor] | None  # of the guards, kinks and jumps that a state moves
     jumps: bool
+
+
+class Tolerance(NamedTuple):
+    absolute: tf.Tensor  # [states, lanes]
+    relative: float
 
 
 class Trial(NamedTuple):
     mean: tf.Tensor
     covariance: tf.Tensor
     transition: tf.Tensor
-    excess: tf.Tensor  # the step's length over the longest acceptable one
+    excess: tf.Tensor  # the step's length over the longest that the error allows
+    turn: tf.Tensor  # the step's length over the longest for which Φ is accurate
+    crossed: tf.Tensor  # whether a stage is on another branch than the start
 
 
 def explicit_step(
-    field: Field, mean: tf.Tensor, covariance: tf.Tensor, at: tf.Tensor, step: tf.Tensor, tolerance: tf.Tensor
+    field: Field, mean: tf.Tensor, covariance: tf.Tensor, at: tf.Tensor, step: tf.Tensor, tolerance: Tolerance
 ) -> Trial:
     """Classical Runge-Kutta for the mean; Φ from A at the midpoint, and Simpson's rule for the noise."""
     half = step / 2
@@ -48,21 +55,23 @@ def explicit_step(
     noise = noise * (step / 6)
     covariance = sandwich(midway, sandwich(midway, covariance + noise) + 4 * noise) + noise
     error = k1 - k2 - k3 + k4
-    if field.jumps:
-        # A jump between k2 and k3 cancels in that sum. It shows as a change that A does not explain.
-        error = tf.abs(error) + tf.abs(k3 - k2 - apply(jacobian, half * (k2 - k1)))
-    excess = tf.maximum(_excess(step / 6 * error, result, tolerance), turn / _MAX_TURN)
-    return Trial(result, covariance, product(midway, midway), excess)
+    stages = [(mean + half * k1, half), (mean + half * k2, half), (mean + step * k3, step), (result, step)]
+    crossed = _crossed(field, mean, at, stages)
+    if field.branches is not None:
+        # Across a switch those terms can cancel, and only the stages' whole spread bounds the error.
+        error = tf.where(crossed, 2 * (tf.abs(k2 - k1) + tf.abs(k3 - k1) + tf.abs(k4 - k1)), error)
+    excess = _excess(step / 6 * error, result, tolerance)
+    return Trial(result, covariance, product(midway, midway), excess, turn / _MAX_TURN, crossed)
 
 
 def exponential_step(
-    field: Field, mean: tf.Tensor, covariance: tf.Tensor, at: tf.Tensor, step: tf.Tensor, tolerance: tf.Tensor
+    field: Field, mean: tf.Tensor, covariance: tf.Tensor, at: tf.Tensor, step: tf.Tensor, tolerance: Tolerance
 ) -> Trial:
     """Exponential Rosenbrock of order 3(2): exact for linear dynamics, however stiff."""
     rate, jacobian, noise = field.linearise(mean, at)
     drift = field.rate(mean, at + step) - rate
     bend = field.rate(mean, at + step / 2) - rate - drift / 2
-    size = tf.reduce_max(apply(tf.abs(jacobian), tolerance) / tolerance, 0) * step
+    size = tf.reduce_max(apply(tf.abs(jacobian), tolerance.absolute) / tolerance.absolute, 0) * step
     growth, phi1, phi2, phi3, noise = _exponentials(jacobian * step, noise * step, size)
 
     change = step * (apply(phi1, rate) + apply(phi2, drift))
@@ -71,7 +80,15 @@ def exponential_step(
     result = mean + change + nonlinear + 4 * step * apply(phi2 - 2 * phi3, bend)
     error = tf.abs(nonlinear) + tf.abs(step * apply(phi1, bend))
     transition = growth + identity(mean.shape[0])
-    return Trial(result, sandwich(transition, covariance) + noise, transition, _excess(error, result, tolerance))
+    covariance, crossed = sandwich(transition, covariance) + noise, _crossed(field, mean, at, [(result, step)])
+    return Trial(result, covariance, transition, _excess(error, result, tolerance), tf.zeros_like(step), crossed)
+
+
+def _crossed(field: Field, mean: tf.Tensor, at: tf.Tensor, stages: list[tuple[tf.Tensor, tf.Tensor]]) -> tf.Tensor:
+    if field.branches is None:
+        return tf.zeros_like(at, tf.bool)
+    first = field.branches(mean, at)
+    return tf.reduce_any(tf.add_n([tf.abs(field.branches(x, at + later) - first) for x, later in stages]) > 0, 0)
 
 
 def _exponentials(matrix: tf.Tensor, noise: tf.Tensor, size: tf.Tensor) -> list[tf.Tensor]:
@@ -105,7 +122,7 @@ def _exponentials(matrix: tf.Tensor, noise: tf.Tensor, size: tf.Tensor) -> list[
     return tf.while_loop(lambda left, _: tf.reduce_any(left > 0), double, start)[1]
 
 
-def _excess(error: tf.Tensor, result: tf.Tensor, tolerance: tf.Tensor) -> tf.Tensor:
+def _excess(error: tf.Tensor, result: tf.Tensor, tolerance: Tolerance) -> tf.Tensor:
     """From an error estimate that grows with the cube of the step."""
-    ratio = tf.reduce_sum(tf.square(error / (tolerance + _RELATIVE_TOLERANCE * tf.abs(result))), 0)
+    ratio = tf.reduce_sum(tf.square(error / (tolerance.absolute + tolerance.relative * tf.abs(result))), 0)
     return tf.pow(ratio, 1 / 6)

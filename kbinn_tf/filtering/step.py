@@ -8,11 +8,11 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from kbinn_tf.filtering.integrators import Field, explicit_step, exponential_step
-from kbinn_tf.graph.algebra import floats, identity, noise_covariance, product, transpose, wrap
+from kbinn_tf.filtering.integrators import Field, Tolerance, explicit_step, exponential_step
+from kbinn_tf.filtering.substeps import Clock, Prediction, integrate
+from kbinn_tf.graph.algebra import floats, noise_covariance, product, transpose, wrap
 from kbinn_tf.graph.linearisation import Model, graph_function, once_per_model
 
-MAX_SUBSTEPS = 10_000
 # An innovation of this many standard deviations has half its weight in the robust filter.
 _OUTLIER_SIZE = 4.5
 
@@ -24,7 +24,7 @@ class Setting(NamedTuple):
     process_variance: Any  # [states, lanes], the density of each w
     noise_variance: Any  # [outputs, lanes], the variance of each v
     tolerance: Any  # [states, lanes], for the integrator's low-order error estimate
-    min_step: Any  # [], a substep this short is accepted whatever its error, as at a kink
+    resolution: Any  # [], the time to which a kink is located, and the substep of a state stuck at a jump
     robust: Any  # [], 1 to give outliers no weight and 0 otherwise
 
 
@@ -38,13 +38,6 @@ class Interval(NamedTuple):
     outputs: tf.Tensor  # [outputs, lanes], sampled at the end, NaN where missing
 
 
-class Prediction(NamedTuple):
-    mean: tf.Tensor  # [states, lanes], NaN if the lane has failed
-    covariance: tf.Tensor  # [states, states, lanes]
-    transition: tf.Tensor  # [states, states, lanes]
-    substeps: tf.Tensor  # []
-
-
 class Step(NamedTuple):
     """Each innovation is conditional on the outputs before it. A missing sample gives 0 with variance 1."""
 
@@ -56,13 +49,15 @@ class Step(NamedTuple):
 
 
 def predict(
-    model: Model, stiff: bool, mean: tf.Tensor, covariance: tf.Tensor, span: Interval, setting: Setting
+    model: Model,
+    stiff: bool,
+    mean: tf.Tensor,
+    covariance: tf.Tensor,
+    span: Interval,
+    setting: Setting,
+    relative: float = 1e-8,
 ) -> Prediction:
-    """x' = f and P' = AP + PAᵀ + Q̂ across the interval.
-
-    Each lane chooses its own substeps, afresh in every interval, so that its result depends neither on its
-    neighbours nor on where a stream was cut.
-    """
+    """x' = f and P' = AP + PAᵀ + Q̂ across the interval. `relative` adds that share of the state to the tolerance."""
     length = span.end - span.start
     holds = np.array(model.linear_holds, dtype=float).reshape(-1, 1)
     slope = tf.math.divide_no_nan((span.end_inputs - span.start_inputs) * holds, length)
@@ -75,35 +70,16 @@ def predict(
         f = model.dynamics(*arguments(x, at))
         return f.value, f.state, noise_covariance(f.noise, setting.process_variance)
 
-    field = Field(lambda x, at: model.rate(*arguments(x, at)), linearise, model.f.jumps)
-    integrator = exponential_step if stiff else explicit_step
+    def timed_branches(at: tf.Tensor) -> tf.Tensor:
+        return model.timed_branches(span.start_inputs, slope, setting.parameters, span.start, at)[0]
 
-    def substep(left: tf.Tensor, step: tf.Tensor, now: Prediction) -> tuple[tf.Tensor, tf.Tensor, Prediction]:
-        step = tf.minimum(step, left)
-        trial = integrator(field, now.mean, now.covariance, length - left, step, setting.tolerance)
-        finite = tf.math.is_finite(tf.reduce_sum(trial.mean, 0))
-        accept = (left > 0) & ((finite & (trial.excess <= 1)) | (step <= setting.min_step))
-        factor = tf.where(finite & (trial.excess < 80), tf.minimum(0.8 / trial.excess, 4.0), _float(0.01))
-        return (
-            tf.where(accept, tf.where(finite, left - step, _float(0)), left),
-            tf.maximum(step * factor, setting.min_step),
-            Prediction(
-                tf.where(accept, trial.mean, now.mean),
-                tf.where(accept, trial.covariance, now.covariance),
-                tf.where(accept, product(trial.transition, now.transition), now.transition),
-                now.substeps + 1,
-            ),
-        )
-
-    left = tf.where(tf.math.is_finite(tf.reduce_sum(mean, 0)), length, _float(0))
-    start = Prediction(mean, covariance, identity(model.states) + tf.zeros_like(covariance), tf.constant(0))
-    left, _, end = tf.while_loop(
-        lambda left, _, now: tf.reduce_any(left > 0) & (now.substeps < MAX_SUBSTEPS), substep, (left, left, start)
-    )
-    failed = (left > 0) | ~tf.math.is_finite(tf.reduce_sum(end.mean, 0))
-    return end._replace(
-        mean=tf.where(failed, _float(np.nan), end.mean), covariance=(end.covariance + transpose(end.covariance)) / 2
-    )
+    switches = model.switches
+    branches = (lambda x, at: model.state_branches(*arguments(x, at))) if switches.moving else None
+    field = Field(lambda x, at: model.rate(*arguments(x, at)), linearise, branches, switches.jumps)
+    # A few roundings of the time, and a sliver of the interval where the time is near zero.
+    clock = Clock(timed_branches, 2e-15 * tf.abs(span.start) + 1e-12 * length) if switches.timed else None
+    integrator, tolerance = exponential_step if stiff else explicit_step, Tolerance(setting.tolerance, relative)
+    return integrate(integrator, field, clock, (mean, covariance), length, tolerance, setting.resolution)
 
 
 def update(model: Model, prior: Prediction, span: Interval, setting: Setting) -> Step:
@@ -136,6 +112,12 @@ def update(model: Model, prior: Prediction, span: Interval, setting: Setting) ->
     if model.read_states is None:
         mean, covariance = mean[: model.states], covariance[: model.states, : model.states]
     return Step(mean, covariance, tf.stack(innovations), tf.stack(variances), prior)
+
+
+def interval_of(model: Model, row: tf.Tensor) -> Interval:
+    """A row holds the previous time, the time, the previous inputs, the inputs and the outputs, by lanes."""
+    times, before, after, outputs = tf.split(row, [2, model.inputs, model.inputs, model.outputs])
+    return Interval(times[0], times[1], before, after, outputs)
 
 
 def inlier_weight(squared_size: Any) -> Any:

@@ -10,7 +10,8 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from kbinn_tf.filtering.step import Interval, Setting, Step, step_function
+from kbinn_tf.filtering.scan import Tensors, scan
+from kbinn_tf.filtering.step import Setting, interval_of, step_function
 from kbinn_tf.graph.algebra import LARGE, floats
 from kbinn_tf.graph.linearisation import Model, graph_function, once_per_model
 from kbinn_tf.model.series import Series
@@ -27,7 +28,7 @@ class Integration:
 
     stiff: bool
     tolerance: np.ndarray  # [states]
-    min_step: float
+    resolution: float
     group: int = 1  # how many rows a search may average
 
 
@@ -61,7 +62,7 @@ def lane_width(model: Model) -> int:
 def setting_of(start: Start, integration: Integration, robust: bool = False) -> Setting:
     """The filter's constants, for a Start with lanes."""
     tolerance = integration.tolerance[:, None] * np.ones_like(start.mean)
-    values = (*start[:3], tolerance, integration.min_step, float(robust))
+    values = (*start[:3], tolerance, integration.resolution, float(robust))
     return Setting(*(tf.constant(value, tf.float64) for value in values))
 
 
@@ -75,10 +76,9 @@ def chunks(series: Series) -> Iterator[tuple[slice, tf.Tensor]]:
         yield slice(first, first + len(rows)), tf.constant(np.pad(table, [(0, CHUNK_ROWS - len(rows)), (0, 0)]))
 
 
-def interval_of(model: Model, row: tf.Tensor) -> Interval:
-    """The Interval in one row of a chunk, given as [columns, lanes]."""
-    times, before, after, outputs = tf.split(row, [2, model.inputs, model.inputs, model.outputs])
-    return Interval(times[0], times[1], before, after, outputs)
+def substep_budget(model: Model, rows: int, expected: int | None = None) -> int:
+    """How many substeps so many rows may take before they count as diverged."""
+    return (_PATIENCE_AT_JUMPS if model.switches.jumps else 1) * (expected or _USUAL_SUBSTEPS * rows + 50_000)
 
 
 class Sweep:
@@ -88,14 +88,14 @@ class Sweep:
         self._loop = compiled_loop(model, integration.stiff, detailed)
         # Each argument of a call costs as much as filtering twenty rows, so all that has lanes goes into one.
         covariance = np.eye(model.states)[:, :, None] * start.variance
-        shared = np.r_[integration.tolerance, integration.min_step, robust][:, None] * np.ones(start.mean.shape[1])
+        shared = np.r_[integration.tolerance, integration.resolution, robust][:, None] * np.ones(start.mean.shape[1])
         self._carried = tf.constant(np.vstack([start.mean, *covariance, *start[:3], shared]))
-        self._patience = _PATIENCE_AT_JUMPS if model.f.jumps else 1
+        self._model = model
         self.substeps = 0
 
     def advance(self, rows: slice, chunk: tf.Tensor, budget: int | None = None) -> list[np.ndarray]:
         count = rows.stop - rows.start
-        limits = tf.constant([count, self._patience * (budget or _USUAL_SUBSTEPS * count + 50_000)], tf.int32)
+        limits = tf.constant([count, substep_budget(self._model, count, budget)], tf.int32)
         self._carried, substeps, kept = self._loop(self._carried, chunk, limits)
         self.substeps = max(self.substeps, int(substeps))
         return [np.asarray(array)[:count] for array in kept]
@@ -114,29 +114,24 @@ def compiled_loop(model: Model, stiff: bool, detailed: bool) -> Callable[..., An
     n, lanes = model.states, 1 if detailed else lane_width(model)
     shapes = [[n], [n, n], [model.outputs], [model.outputs], [n], [n, n], [n, n]] if detailed else [[model.outputs]] * 2
 
-    def keep(step: Step) -> tuple[tf.Tensor, ...]:
-        return (*step[:4], *step.prediction[:3]) if detailed else step[2:4]
-
     sizes = [n, n * n, model.parameters, n, model.outputs, n, 1, 1]
 
     def loop(carried: tf.Tensor, chunk: tf.Tensor, limits: tf.Tensor) -> Any:
         """`carried` holds the mean, the covariance and the fields of a Setting."""
-        mean, covariance, parameters, process, noise, tolerance, min_step, robust = tf.split(carried, sizes)
-        setting = Setting(parameters, process, noise, tolerance, min_step[0, 0], robust[0, 0])
+        mean, covariance, parameters, process, noise, tolerance, resolution, robust = tf.split(carried, sizes)
+        setting = Setting(parameters, process, noise, tolerance, resolution[0, 0], robust[0, 0])
         count, budget = tf.unstack(limits)
 
-        def advance(row: tf.Tensor, mean: tf.Tensor, covariance: tf.Tensor, used: tf.Tensor, kept: Any) -> Any:
-            span = interval_of(model, tf.tile(tf.gather(chunk, row)[:, None], [1, lanes]))
+        def advance(before: Tensors, row: tf.Tensor) -> tuple[Tensors, Tensors]:
+            mean, covariance, used = before
+            span = interval_of(model, tf.tile(row[:, None], [1, lanes]))
             step = step_once(tf.where(used > budget, mean * np.nan, mean), covariance, span, setting)
-            kept = [array.write(row, value) for array, value in zip(kept, keep(step), strict=True)]
-            mean, covariance = tf.reshape(step.mean, mean.shape), tf.reshape(step.covariance, covariance.shape)
-            return row + 1, mean, covariance, used + step.prediction.substeps, kept
+            kept = (*step[:4], *step.prediction[:3]) if detailed else step[2:4]
+            return (step.mean, step.covariance, used + step.prediction.substeps), kept
 
-        arrays = [tf.TensorArray(tf.float64, CHUNK_ROWS, element_shape=[*shape, lanes]) for shape in shapes]
-        start = (0, mean, tf.reshape(covariance, [n, n, lanes]), 0, arrays)
-        _, mean, covariance, used, arrays = tf.while_loop(lambda row, *_: row < count, advance, start)
-        carried = tf.concat([mean, tf.reshape(covariance, [n * n, lanes]), carried[n + n * n :]], 0)
-        return carried, used, [array.stack() for array in arrays]
+        start = mean, tf.reshape(covariance, [n, n, lanes]), tf.constant(0)
+        (mean, covariance, used), kept = scan(advance, start, chunk, count, shapes)
+        return tf.concat([mean, tf.reshape(covariance, [n * n, lanes]), carried[n + n * n :]], 0), used, kept
 
     chunk = floats(CHUNK_ROWS, 2 + 2 * model.inputs + model.outputs)
     return graph_function(loop, floats(sum(sizes), lanes), chunk, tf.TensorSpec([2], tf.int32), compiled=True)

@@ -4,10 +4,9 @@ Noise or a trial step can make a level negative under a root. Guarding the root 
 of the equation, which a test of the result for NaN could not.
 """
 
-import functools
 import hashlib
 import inspect
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterable, Sequence
 from typing import Any
 
 import numpy as np
@@ -17,7 +16,7 @@ from kbinn_tf.base.errors import InputError
 
 _TINY = 1e-100
 _ALMOST_ONE = 1 - 1e-12
-_DOMAINS = {
+DOMAINS = {
     "Sqrt": (_TINY, None),
     "Rsqrt": (_TINY, None),
     "Log": (_TINY, None),
@@ -27,28 +26,17 @@ _DOMAINS = {
     "Acos": (-_ALMOST_ONE, _ALMOST_ONE),
     "Atanh": (-_ALMOST_ONE, _ALMOST_ONE),
 }
-_JUMPING = {
-    "Sign",
-    "Less",
-    "LessEqual",
-    "Greater",
-    "GreaterEqual",
-    "Floor",
-    "Ceil",
-    "Round",
-    "Rint",
-    "FloorMod",
-    "FloorDiv",
-}
+_SHAPE_ONLY = ("Shape", "Size", "ZerosLike", "OnesLike")
 
 
 class Equation:
     """Callable on one float64 tensor for each traced argument, of which the first `states` are the states."""
 
     def __init__(self, traced: Any, role: str, states: int) -> None:
-        self._traced, self._states = traced, states
-        self._graph = traced.graph
-        for operation in self._graph.get_operations():
+        self._traced, self._graph = traced, traced.graph
+        self.operations = self._graph.get_operations()
+        self.moving = self.downstream(range(states))
+        for operation in self.operations:
             if "PyFunc" in operation.type or operation.type.startswith(("Random", "Truncated")):
                 raise InputError(
                     f"{role} uses {operation.type}, which cannot be differentiated or exported. Write it with "
@@ -58,15 +46,18 @@ class Equation:
         variables = {id(variable.handle): variable for variable in self._graph.variables}
         self._captured = {inner.name: variables.get(id(outer), outer).numpy() for outer, inner in self._graph.captures}
 
-    @functools.cached_property
-    def jumps(self) -> bool:
-        """Whether the value may be discontinuous. A maximum or an absolute value only has a kink."""
-        return any(operation.type in _JUMPING for operation in self._graph.get_operations())
+    def downstream(self, arguments: Iterable[int]) -> set[str]:
+        """The names of the tensors whose values depend on these arguments."""
+        reached = {self._graph.inputs[index].name for index in arguments}
+        for operation in self.operations:
+            if operation.type not in _SHAPE_ONLY and any(tensor.name in reached for tensor in operation.inputs):
+                reached.update(tensor.name for tensor in operation.outputs)
+        return reached
 
     def fingerprint(self) -> bytes:
         """Equal for two equations that compute the same, whichever Python function made them."""
         digest = hashlib.sha256()
-        for operation in self._graph.get_operations():
+        for operation in self.operations:
             digest.update(operation.node_def.SerializeToString(deterministic=True))
         for value in self._captured.values():
             digest.update(np.asarray(value).tobytes())
@@ -79,30 +70,37 @@ class Equation:
         return np.array([np.broadcast_to(result, rows.shape[1:]) for result in results], dtype=float)
 
     def __call__(self, arguments: Sequence[tf.Tensor]) -> list[tf.Tensor]:
+        values = self.replay(arguments)
+        return [values[tensor.name] for tensor in self._graph.outputs]
+
+    def replay(self, arguments: Sequence[tf.Tensor]) -> dict[str, tf.Tensor]:
+        """Every tensor of the graph, by name."""
         values = {inner.name: outer for inner, outer in zip(self._graph.inputs, arguments, strict=False)}
         values |= {name: _constant(value) for name, value in self._captured.items()}
-        # Only what depends on a state is guarded: a parameter outside its domain must fail, not go flat.
-        moving = {tensor.name for tensor in self._graph.inputs[: self._states]}
-        for operation in self._graph.get_operations():
+        for operation in self.operations:
             if operation.type in ("Placeholder", "NoOp", "Assert"):
                 continue
             inputs = [values[tensor.name] for tensor in operation.inputs]
-            if any(tensor.name in moving for tensor in operation.inputs):
-                moving.update(tensor.name for tensor in operation.outputs)
+            # Only what depends on a state is guarded: a parameter outside its domain must fail, not go flat.
+            if any(tensor.name in self.moving for tensor in operation.inputs):
                 inputs[0] = _inside_domain(operation.type, inputs)
             results = tf.nest.flatten(_replay(operation, inputs))
             values.update(zip((tensor.name for tensor in operation.outputs), results, strict=True))
-        return [values[tensor.name] for tensor in self._graph.outputs]
+        return values
+
+
+def is_whole(exponent: tf.Tensor) -> bool:
+    value = tf.get_static_value(exponent)
+    return value is not None and bool(np.all(value == np.round(value)))
 
 
 def _inside_domain(kind: str, inputs: list[tf.Tensor]) -> tf.Tensor:
     argument = inputs[0]
     if kind == "Pow":
-        exponent = tf.get_static_value(inputs[1])
-        if exponent is not None and np.all(exponent == np.round(exponent)):
+        if is_whole(inputs[1]):
             return argument
         return tf.where(tf.equal(inputs[1], tf.round(inputs[1])), argument, tf.maximum(argument, _TINY))
-    lower, upper = _DOMAINS.get(kind, (None, None))
+    lower, upper = DOMAINS.get(kind, (None, None))
     argument = argument if lower is None else tf.maximum(argument, lower)
     return argument if upper is None else tf.minimum(argument, upper)
 

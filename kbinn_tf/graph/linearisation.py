@@ -12,11 +12,13 @@ from kbinn_tf.graph.algebra import floats
 from kbinn_tf.graph.compiler import prefer_whole_loops
 from kbinn_tf.graph.equation import Equation
 from kbinn_tf.graph.snapshot import snapshot
+from kbinn_tf.graph.switches import Switches
 from kbinn_tf.graph.tracing import trace
 from kbinn_tf.model.system import System, names, takes_noise
 
 _CACHED_MODELS = 16
 Built = TypeVar("Built")
+Tensors = list[tf.Tensor]
 
 
 class Linearisation(NamedTuple):
@@ -52,6 +54,8 @@ class Model:
         self.f = traced(
             system.dynamics, "dynamics", common | ({"w": states} if self.noisy_dynamics else {}), states, "state"
         )
+        sloping = [self.states + index for index, linear in enumerate(self.linear_holds) if linear]
+        self.switches = Switches(self.f, [*sloping, self.states + self.inputs + self.parameters])
         self.g = None
         if system.measurement is not None:
             arguments = common | ({"v": outputs} if self.noisy_measurement else {})
@@ -87,6 +91,30 @@ class Model:
     @functools.cached_property
     def dynamics(self) -> Callable[..., Linearisation]:
         return self._function(self.f, self.states * self.noisy_dynamics, _linearise)
+
+    @functools.cached_property
+    def state_branches(self) -> Callable[..., tf.Tensor]:
+        """The branches of the dynamics that depend on a state."""
+
+        def branches(equation: Any, x: Tensors, u: Tensors, p: Tensors, t: tf.Tensor, noise: Tensors) -> tf.Tensor:
+            return self.switches.of_state([*x, *u, *p, t, *noise])
+
+        return self._function(self.f, self.states * self.noisy_dynamics, branches)
+
+    @functools.cached_property
+    def timed_branches(self) -> Callable[..., tuple[tf.Tensor, tf.Tensor]]:
+        """(u, u', p, start, time since) → the other branches, and those of them that are jumps or kinks."""
+
+        def branches(u: tf.Tensor, slope: tf.Tensor, p: tf.Tensor, start: tf.Tensor, at: tf.Tensor) -> Any:
+            def arguments(at: tf.Tensor) -> Tensors:
+                unused = [tf.zeros_like(start)] * self.states
+                return [*unused, *tf.unstack(u + slope * at), *tf.unstack(p), start + at, *unused * self.noisy_dynamics]
+
+            breaks = self.switches.breaks_of_time(arguments(at)) if self.switches.breaks else at[None][:0]
+            return self.switches.of_time(arguments, at), breaks
+
+        inputs = floats(self.inputs, None)
+        return graph_function(branches, inputs, inputs, floats(self.parameters, None), floats(None), floats(None))
 
     @functools.cached_property
     def output(self) -> Callable[..., tf.Tensor]:
@@ -164,9 +192,6 @@ def model_of(system: System) -> Model:
     while len(_models) > 2 * _CACHED_MODELS:
         _models.popitem(last=False)
     return model
-
-
-Tensors = list[tf.Tensor]
 
 
 def _evaluate(

@@ -22,8 +22,8 @@ def switched_on(time, on):
 
 def test_a_kink_is_not_taken_for_a_jump():
     kinked = system_of(lambda x, u, p, t: {"x": -tf.maximum(tf.abs(x.x), p.a) * tf.sqrt(x.x)}, "x", "x", {"a": 1})
-    assert not model_of(kinked).f.jumps
-    assert model_of(SWITCH).f.jumps
+    assert not model_of(kinked).switches.jumps
+    assert model_of(friction.carriage(0)[0]).switches.jumps
 
 
 @settings(max_examples=8, derandomize=True, deadline=None)

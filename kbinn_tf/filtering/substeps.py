@@ -1,0 +1,119 @@
+"""From one sample to the next in substeps: their length, and the switches that they must not step over.
+
+Each lane chooses its own substeps, afresh in every interval, so that its result depends neither on its neighbours
+nor on where a stream was cut.
+"""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from kbinn_tf.filtering.integrators import Field, Tolerance, Trial
+from kbinn_tf.graph.algebra import identity, product, transpose
+
+MAX_SUBSTEPS = 10_000
+# As a share of the resolution. A substep this short is taken whatever its error, as from a state that is exactly zero.
+_SHORTEST = 1e-6
+# So many crossings of a jump, each within the resolution of the last, mean that the state is stuck there.
+_STUCK = 3
+
+
+class Prediction(NamedTuple):
+    mean: tf.Tensor  # [states, lanes], NaN if the lane has failed
+    covariance: tf.Tensor  # [states, states, lanes]
+    transition: tf.Tensor  # [states, states, lanes]
+    substeps: tf.Tensor  # []
+
+
+class Clock(NamedTuple):
+    """The switches that depend on time alone, as functions of the time since the last sample."""
+
+    branches: Callable[[tf.Tensor], tf.Tensor]
+    margin: tf.Tensor  # [lanes]: times closer than this are one instant
+
+
+def integrate(
+    integrator: Callable[..., Trial],
+    field: Field,
+    clock: Clock | None,
+    belief: tuple[tf.Tensor, tf.Tensor],
+    length: tf.Tensor,
+    tolerance: Tolerance,
+    resolution: tf.Tensor,
+) -> Prediction:
+    """A substep is accepted if its error is within the tolerance, and if it is smooth or as short as `resolution`.
+
+    A state that is stuck at a jump crosses it in every substep, and only there does the error go unchecked.
+    """
+
+    def substep(left: tf.Tensor, wanted: tf.Tensor, crossings: list[tf.Tensor], now: Prediction) -> Any:
+        at, step, within = length - left, tf.minimum(wanted, left), field
+        if clock is not None:
+            step, within = _up_to_a_switch(clock, field, at, step)
+        trial = integrator(within, now.mean, now.covariance, at, step, tolerance)
+        shortest = _SHORTEST * resolution
+        if field.jumps:
+            shortest = tf.where(crossings[0] >= _STUCK, resolution, shortest)
+        finite = tf.math.is_finite(tf.reduce_sum(trial.mean, 0))
+        smooth = (trial.turn <= 1) & ~trial.crossed
+        accept = (left > 0) & ((finite & (trial.excess <= 1) & (smooth | (step <= resolution))) | (step <= shortest))
+
+        # An error estimate that spans a switch does not say where it is, so the step closes in by a fixed factor.
+        by_error = tf.where(trial.crossed & (trial.excess > 1), _float(0.2), _factor(trial.excess, finite))
+        by_shape = tf.where(trial.crossed, _float(0.2), _factor(trial.turn, finite))
+        following = tf.minimum(tf.maximum(step * by_error, shortest), tf.maximum(step * by_shape, resolution))
+        if clock is not None:
+            following = tf.where(accept & (step < wanted), tf.maximum(following, wanted), following)
+        if field.jumps:
+            (count, last), crossed = crossings, accept & trial.crossed
+            again = (last - left <= resolution) | (count >= _STUCK)
+            crossings = [tf.where(crossed, tf.where(again, count + 1, 1.0), count), tf.where(crossed, left, last)]
+        after = trial.mean, trial.covariance, product(trial.transition, now.transition)
+        kept = [tf.where(accept, new, old) for new, old in zip(after, now, strict=False)]
+        now = Prediction._make([*kept, now.substeps + 1])
+        return tf.where(accept, tf.where(finite, left - step, _float(0)), left), following, crossings, now
+
+    mean, covariance = belief
+    left = tf.where(tf.math.is_finite(tf.reduce_sum(mean, 0)), length, _float(0))
+    start = Prediction(mean, covariance, identity(mean.shape[0]) + tf.zeros_like(covariance), tf.constant(0))
+    left, _, _, end = tf.while_loop(
+        lambda left, _, __, now: tf.reduce_any(left > 0) & (now.substeps < MAX_SUBSTEPS),
+        substep,
+        (left, left, [tf.zeros_like(left), left] if field.jumps else [], start),
+    )
+    failed = (left > 0) | ~tf.math.is_finite(tf.reduce_sum(end.mean, 0))
+    return end._replace(
+        mean=tf.where(failed, _float(np.nan), end.mean), covariance=(end.covariance + transpose(end.covariance)) / 2
+    )
+
+
+def _up_to_a_switch(clock: Clock, field: Field, at: tf.Tensor, step: tf.Tensor) -> tuple[tf.Tensor, Field]:
+    """The step cut at the first switch, by bisection, and the field with its time kept on this side of both ends."""
+    near = tf.minimum(clock.margin, step / 2)
+    first = clock.branches(at + near)
+
+    def differs(offset: tf.Tensor) -> tf.Tensor:
+        return tf.reduce_any(tf.abs(clock.branches(at + offset) - first) > 0, 0)
+
+    def halve(before: tf.Tensor, after: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        middle = (before + after) / 2
+        past, open_ = differs(middle), after - before > clock.margin / 2
+        return tf.where(open_ & ~past, middle, before), tf.where(open_ & past, middle, after)
+
+    ends = tf.where(differs(step - near), near, step), step
+    _, step = tf.while_loop(lambda before, after: tf.reduce_any(after - before > clock.margin / 2), halve, ends)
+
+    def inside(function: Any) -> Any:
+        return function and (lambda x, time: function(x, tf.maximum(tf.minimum(time, at + step - near), at + near)))
+
+    return step, Field(inside(field.rate), inside(field.linearise), inside(field.branches), field.jumps)
+
+
+def _factor(excess: tf.Tensor, finite: tf.Tensor) -> tf.Tensor:
+    return tf.where(finite & (excess < 80), tf.minimum(0.8 / excess, 4.0), _float(0.01))
+
+
+def _float(value: float) -> tf.Tensor:
+    return tf.constant(value, tf.float64)
