@@ -44,6 +44,7 @@ def read_frame(frame: pd.DataFrame, source: str) -> Table:
         lambda chosen: [_to_array(columns[index]) for index in chosen],
         np.arange(1, len(frame)) + 1 if skip else None,
         decimal=shown.pop() if len(shown) == 1 else "",
+        zones={index: each.dt.tz for index, each in enumerate(columns) if isinstance(each.dtype, pd.DatetimeTZDtype)},
     )
 
 

@@ -10,20 +10,27 @@ import numpy as np
 import pandas as pd
 
 from kbinn_tf.base.errors import InputError
+from kbinn_tf.files import units
 from kbinn_tf.files.table import Table, visible
 
 MISSING = frozenset(
     ["", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "#na", "<na>", "#nv", "n.a.", "nat", "null", "none", "\\n"]
 ) | frozenset(["-", "--", "---"])
-_OVERRANGE = (9.9e37, 9.91e37)  # what SCPI instruments send for "out of range" and "not a number"
+# SCPI's "out of range" and "not a number", netCDF's fill value, and the largest float32.
+_MARKERS = (9.9e37, 9.91e37, 9.96921e36, 3.402823e38)
+_MARKER_ROUNDING = 2e-6  # They pass through float32, and through text of six digits.
 _TRUTH = {"true": 1.0, "false": 0.0}
 _NUMBER = re.compile(r"[+-]?(\d[\d.,' ]*|[.,]\d+)([eEdD][+-]?\d+)?")
 _DECIMAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*")
 _MOMENT = re.compile(
-    r"(\d{1,4}([-/.])(\d{1,2}|[A-Za-z]{3,9})\2\d{1,4}|\d{8}T\d|\d{4}-\d\d$|-?\d+ days? |\d+:\d\d"
+    r"(\d{1,4}([-/.])(\d{1,2}|[A-Za-z]{3,9})\2\d{1,4}|\d{8}T\d|\d{4}-\d\d$|-?\d+ days?\b|-?\d+:\d\d|-?P(T|\d+DT?)(\d|$)"
     r"|([A-Za-z]{3,9},? )?(\d{1,2}\.? [A-Za-z]{3,9}\.?,? \d{2,4}|[A-Za-z]{3,9}\.? +\d{1,2},? \d\d))"
 )
+
+
+class Percentage(float):
+    """A fraction that a spreadsheet shows in percent: 0.25 as 25%."""
 
 
 def clean(cell: object) -> str:
@@ -51,7 +58,7 @@ def is_moment(text: str) -> bool:
 
 def is_value(cell: object) -> bool:
     text = clean(cell)
-    return bool(_NUMBER.fullmatch(text)) or is_moment(text)
+    return bool(_NUMBER.fullmatch(text.removesuffix("%"))) or is_moment(text)
 
 
 def is_word(cell: object) -> bool:
@@ -93,18 +100,19 @@ def _parse(text: str, mark: str) -> float | None:
     return float(plain) if _DECIMAL.fullmatch(plain) else None
 
 
-def to_numbers(cells: np.ndarray, table: Table, column: int, decimal: str | None) -> np.ndarray:
-    """A column as floats, with NaN for a missing sample."""
+def to_numbers(cells: np.ndarray, table: Table, column: int, decimal: str | None, unit: str = "") -> np.ndarray:
+    """A column as floats, with NaN for a missing sample. Cells that show a percentage are brought into `unit`."""
     if cells.dtype.kind in "cmMV":
         raise InputError(
             f'{table.source}: the column "{table.headers[column].title}" holds {cells.dtype}, not real numbers.'
         )
-    values = cells.astype(float) if cells.dtype.kind in "biuf" else _from_objects(cells, table, column, decimal)
-    if (overrange := np.isin(np.abs(values), _OVERRANGE)).any():
-        table.notes.append(
-            f'{overrange.sum()} values of "{table.headers[column].title}" are 9.9e37, and count as missing.'
-        )
-        values[overrange] = np.nan
+    values = cells.astype(float) if cells.dtype.kind in "biuf" else _from_objects(cells, table, column, decimal, unit)
+    huge = np.flatnonzero(np.abs(values) > min(_MARKERS) / 2)
+    marked = huge[np.isclose(np.abs(values[huge, None]), _MARKERS, rtol=_MARKER_ROUNDING).any(axis=1)]
+    if len(marked):
+        title, shown = table.headers[column].title, f"{values[marked[0]]:.3g}".replace("e+", "e")
+        table.notes.append(f'{len(marked)} values of "{title}" are {shown}, and count as missing.')
+        values[marked] = np.nan
     if len(bad := np.flatnonzero(np.isinf(values))):
         raise InputError(
             f"{table.place(bad[0], column)}: the value is infinite. Empty the cell if the sample is missing."
@@ -112,7 +120,7 @@ def to_numbers(cells: np.ndarray, table: Table, column: int, decimal: str | None
     return values
 
 
-def _from_objects(cells: np.ndarray, table: Table, column: int, decimal: str | None) -> np.ndarray:
+def _from_objects(cells: np.ndarray, table: Table, column: int, decimal: str | None, unit: str) -> np.ndarray:
     values = np.full(len(cells), np.nan)
     texts: dict[int, str] = {}
     for index, cell in enumerate(cells):
@@ -120,6 +128,8 @@ def _from_objects(cells: np.ndarray, table: Table, column: int, decimal: str | N
             texts[index] = clean(cell)
         else:
             values[index] = cell
+    in_percent = [index for index, text in texts.items() if text.endswith("%") and _NUMBER.fullmatch(text[:-1])]
+    texts |= {index: texts[index][:-1].rstrip() for index in in_percent}
     mark = decimal or _column_mark(texts, table, column)
     for index, text in texts.items():
         value = _parse(text, mark)
@@ -131,7 +141,20 @@ def _from_objects(cells: np.ndarray, table: Table, column: int, decimal: str | N
             )
             raise InputError(f'{table.place(index, column)}: "{text[:60]}" is not a number. {remedy}')
         values[index] = value
+    fractions = [index for index, cell in enumerate(cells) if isinstance(cell, Percentage)]
+    if fractions or in_percent:
+        whole = _whole_in(unit)
+        values[fractions] *= whole
+        values[in_percent] /= 100 / whole
+        table.notes.append(f'"{table.headers[column].title}" holds percentages, and 100% was read as {whole:.10g}.')
     return values
+
+
+def _whole_in(unit: str) -> float:
+    """What 100% is in this unit."""
+    if re.search("(?i)%|percent|pct", unit):  # also %RH, wt% and the like
+        return 100.0
+    return (units.conversion("1", unit) or (1.0, 0.0))[0]
 
 
 def _column_mark(texts: dict[int, str], table: Table, column: int) -> str:

@@ -1,17 +1,16 @@
-"""From a time column to the time of the model."""
+"""A time column as numbers on the file's own clock."""
 
 import datetime
 import math
 import re
 from dataclasses import dataclass
 from decimal import Decimal
-from typing import Any
 
 import numpy as np
-import pandas as pd
 
 from kbinn_tf.base.errors import InputError
-from kbinn_tf.files import dates, units
+from kbinn_tf.base.numerals import instant
+from kbinn_tf.files import dates, units, zones
 from kbinn_tf.files.cells import clean, is_missing, is_moment, to_numbers
 from kbinn_tf.files.table import Table, fold
 
@@ -24,13 +23,19 @@ _NO_UNIT = re.compile(r"(?i)|-|utc|gmt|local|unix|epoch|ts|.*(hh?:mm|mm?:ss|yy|i
 
 @dataclass(frozen=True)
 class Clock:
-    """A time column as `values` since `origin`, each `tick` seconds long; None if the file gives no unit."""
+    """A time column as `values` since `origin`, each `tick` seconds long; None if the file gives no unit.
+
+    Dates with a `zone` have their origin in UTC. `spelled` times are not plain numbers, so they have no unit of their
+    own for a start to be given in.
+    """
 
     values: np.ndarray
     tick: float | None
     unit: str
     origin: Decimal | np.datetime64 | None = None
     time_of_day: bool = False
+    spelled: bool = False
+    zone: datetime.tzinfo | None = None
 
 
 def read_clock(
@@ -38,19 +43,12 @@ def read_clock(
 ) -> Clock:
     """Missing times stay NaN. `days` is a separate column of dates, if the table has one."""
     if cells.dtype.kind == "m":
-        return Clock(cells / np.timedelta64(1, "s"), 1.0, "s")
+        return Clock(cells / np.timedelta64(1, "s"), 1.0, "s", spelled=True)
     if cells.dtype.kind == "M":
-        return _from_dates(cells)
-    first = next((clean(cell) for cell in cells if not is_missing(cell)), "")
-    if cells.dtype.kind in "OU" and is_moment(first):
-        texts = dates.moment_texts(cells)
-        if not dates.is_clock(next(filter(None, texts))):
-            return _from_dates(dates.to_dates(texts, unit, table, column))
-        if days is None:
-            return Clock(dates.clock_seconds(texts, unit, table, column), 1.0, "s", time_of_day=True)
-        midnights = days if days.dtype.kind == "M" else _dates_beside(days, unit, table, column)
-        nanoseconds = np.round(dates.clock_seconds(texts, "hh:mm", table, column) * 1e9)
-        return _from_dates(midnights.astype("datetime64[D]") + nanoseconds.astype("timedelta64[ns]"))
+        return _from_dates(cells, table.zones.get(column) or _named_zone(unit))
+    first = next((cell for cell in cells if not is_missing(cell)), "")
+    if cells.dtype.kind in "OU" and is_moment(clean(first)):
+        return _from_texts(dates.moment_texts(cells), days, unit, table, column)
     values = to_numbers(cells, table, column, decimal)
     if not unit and re.match("dat[eu]", fold(table.headers[column].name)) and not np.isnan(values).all():
         if 1900_01_01 <= np.nanmin(values) <= np.nanmax(values) <= 2200_01_01:
@@ -58,10 +56,10 @@ def read_clock(
             return _from_dates(dates.to_dates(texts, unit, table, column))
         if 10_000 < np.nanmin(values) <= np.nanmax(values) < 100_000:
             table.notes.append("The dates are numbers, and were read as a spreadsheet's count of days.")
-            return _from_dates(np.datetime64("1899-12-30") + np.round(values * 864e5).astype("timedelta64[ms]"))
+            return _from_serial_days(values)
     if not unit and _SERIAL_DAYS[0] < np.fmin.reduce(values) <= np.fmax.reduce(values) < _SERIAL_DAYS[1]:
         name = table.headers[column].name
-        doubt = f"the times, from {np.nanmin(values):.10g}, could be seconds or a spreadsheet's count of days."
+        doubt = f"the times, from {instant(np.nanmin(values))}, could be seconds or a spreadsheet's count of days."
         remedy = f'Say which: --time_column="{name} [s]", or --time_column="{name} [d]" --time_unit=s.'
         # Dividing a day into hours gives endless decimals, which a clock in seconds seldom has.
         if np.nanmax(np.abs(values - np.round(values, 4))) > 1e-6:
@@ -70,19 +68,59 @@ def read_clock(
     return _from_numbers(values, cells, unit, table, column)
 
 
+def _from_texts(texts: list[str], days: np.ndarray | None, unit: str, table: Table, column: int) -> Clock:
+    first = next(filter(None, texts))
+    if dates.span_seconds(first) is not None and days is None:
+        table.notes.append("The times are durations, and were read as seconds.")
+        return Clock(dates.clock_seconds(texts, unit, table, column), 1.0, "s", spelled=True)
+    offsets = None
+    if not any("day" in text and dates.span_seconds(text) is not None for text in texts):
+        texts, offsets = zones.split_zones(texts, table, column)
+    first = next(filter(None, texts))
+    if not dates.is_clock(first) and dates.span_seconds(first) is None:
+        moments = dates.to_dates(texts, unit, table, column)
+    elif days is not None:
+        midnights = days if days.dtype.kind == "M" else _dates_beside(days, unit, table, column)
+        nanoseconds = np.round(dates.clock_seconds(texts, "hh:mm", table, column) * 1e9)
+        moments = midnights.astype("datetime64[D]") + nanoseconds.astype("timedelta64[ns]")
+    else:
+        seconds = dates.clock_seconds(texts, unit, table, column)
+        if offsets is not None:
+            seconds -= offsets - offsets[texts.index(first)]
+        return Clock(seconds, 1.0, "s", time_of_day=True, spelled=True)
+    if offsets is None:
+        return _from_dates(moments, _named_zone(unit))
+    moments = moments - offsets.astype("timedelta64[s]")
+    ahead = offsets[np.argmax(moments == np.fmin.reduce(moments))]
+    return _from_dates(moments, datetime.timezone(datetime.timedelta(seconds=ahead)))
+
+
+def _named_zone(unit: str) -> datetime.tzinfo | None:
+    return datetime.timezone.utc if unit.upper() in ("UTC", "GMT") else None
+
+
+def _from_serial_days(days: np.ndarray) -> Clock:
+    microseconds = (days - np.floor(np.nanmin(days))) * 864e8
+    # Ten decimals of a day miss a whole millisecond by 4 µs, and nine by 43.
+    if not np.nanmax(np.abs(microseconds - np.round(microseconds, -3))) > 50:
+        microseconds = np.round(microseconds, -3)
+    first_day = np.datetime64("1899-12-30") + int(np.nanmin(days))
+    return _from_dates(first_day + np.round(microseconds).astype("timedelta64[us]"))
+
+
 def _dates_beside(days: np.ndarray, unit: str, table: Table, column: int) -> np.ndarray:
     texts = dates.moment_texts(days)
     if all(re.fullmatch(r"[0-9]{1,3}", text) for text in texts):  # Day 1, day 2, and so on.
         return np.array(list(map(int, texts))).astype("datetime64[D]")
     if not any(texts):
         raise InputError(f"{table.source}: the column of dates is empty. Fill it or remove it.")
-    return dates.to_dates(texts, unit, table, column)
+    return dates.to_dates(zones.split_zones(texts, table, column)[0], unit, table, column)
 
 
-def _from_dates(moments: np.ndarray) -> Clock:
+def _from_dates(moments: np.ndarray, zone: datetime.tzinfo | None = None) -> Clock:
     moments = moments.astype(np.result_type(moments.dtype, "datetime64[s]"))
     origin = np.fmin.reduce(moments)
-    return Clock((moments - origin) / np.timedelta64(1, "s"), 1.0, "s", origin)
+    return Clock((moments - origin) / np.timedelta64(1, "s"), 1.0, "s", origin, spelled=True, zone=zone)
 
 
 def _from_numbers(values: np.ndarray, cells: np.ndarray, unit: str, table: Table, column: int) -> Clock:
@@ -100,7 +138,7 @@ def _from_numbers(values: np.ndarray, cells: np.ndarray, unit: str, table: Table
     late = values[values > typical / 100]
     if typical > _EPOCH_SECONDS[0] and np.nanmin(values) < late.min() and 0 < np.ptp(late) < typical / 100:
         raise InputError(
-            f"{table.place(int(np.nanargmin(values)), column)}: the time is {np.nanmin(values):.10g}, but most are "
+            f"{table.place(int(np.nanargmin(values)), column)}: the time is {instant(np.nanmin(values))}, but most are "
             f"near {typical:.3g}. If the clock was set during the recording, delete the rows from before that."
         )
     for name, length in (("s", 1.0), ("ms", 1e-3), ("µs", 1e-6), ("ns", 1e-9)):
@@ -135,57 +173,3 @@ def _exact(cell: object, value: float) -> Decimal:
     text = clean(cell).replace(",", ".")
     written = re.fullmatch(r"\d+(\.\d+)?", text) and math.isclose(float(text), value)
     return Decimal(text if written else repr(value))
-
-
-def model_time(
-    clock: Clock, start: Any, time_unit: str | None, source: str, notes: list[str]
-) -> tuple[np.ndarray, float | None]:
-    """The times in the model's unit, and `start`, which is given on the file's clock."""
-    values, begin = clock.values, None if start is None else _start(clock, start, source)
-    if clock.time_of_day:
-        values = dates.past_midnight(values, notes)
-        if origin := values.min():
-            notes.append(f"Time counts from the first sample, at {datetime.timedelta(seconds=origin)}.")
-            values, begin = np.round(values - origin, 9), None if begin is None else begin - origin
-    elif isinstance(clock.origin, np.datetime64):
-        notes.append(f"Time is in {time_unit or 'seconds'} since the first sample, at {pd.Timestamp(clock.origin)}.")
-    elif clock.origin is not None:
-        notes.append(f"Time counts from the first sample, at {clock.origin} {clock.unit}".rstrip() + ".")
-    tick = clock.tick
-    if tick is None:
-        if time_unit:
-            notes.append(f"The time column gives no unit, and is taken to be in {time_unit}.")
-        return values, begin
-    if time_unit is None and tick > 1:
-        notes.append(f'Time stays in "{clock.unit}", and so do the rates of the model. --time_unit=s converts it.')
-        return values, begin
-    target = units.seconds_in(time_unit or "s") or 1.0
-    if tick == target:
-        return values, begin
-    notes.append(f"Time was converted from {clock.unit} to {time_unit or 's'}.")
-    # Dividing by 1000 rounds correctly, and multiplying by 0.001 does not.
-    factor, divisor = (float(f"{max(ratio, 1):.14g}") for ratio in (tick / target, target / tick))
-    return values * factor / divisor, None if begin is None else begin * factor / divisor
-
-
-def _start(clock: Clock, start: Any, source: str) -> float:
-    try:
-        if isinstance(start, datetime.time | str) and clock.time_of_day and ":" in str(start):
-            return pd.Timedelta(str(start)).total_seconds()
-        if isinstance(clock.origin, np.datetime64):
-            if isinstance(start, datetime.date | np.datetime64) or is_moment(str(start)):
-                moment = pd.to_datetime(start, utc=True, format="ISO8601" if isinstance(start, str) else None)
-                return float((moment.tz_convert(None).to_datetime64() - clock.origin) / np.timedelta64(1, "s"))
-            offset = float(start)
-        elif clock.origin is not None and abs(float(start)) > float(clock.origin) / 2:
-            offset = float(Decimal(str(start)) - clock.origin)
-        else:
-            # Beside an epoch, a small number counts from the first sample.
-            offset = float(start)
-    except (TypeError, ValueError, ArithmeticError):
-        offset = math.nan
-    if not math.isfinite(offset):
-        raise InputError(
-            f"{source}: the start time is {start!r}. Give it as the time column would: a number or an ISO date."
-        )
-    return offset

@@ -3,6 +3,7 @@
 import datetime
 import re
 import warnings
+from decimal import Decimal
 
 import numpy as np
 import pandas as pd
@@ -13,9 +14,10 @@ from kbinn_tf.files import units
 from kbinn_tf.files.cells import MISSING, clean
 from kbinn_tf.files.table import Table
 
-_CLOCK = re.compile(r"(\d+):([0-5]\d)(?::([0-5]\d))?(?:[.,](\d+))?\s*([AaPp][Mm])?")
+_CLOCK = re.compile(r"-?(\d+):([0-5]\d)(?::([0-5]\d))?(?:[.,](\d+))?\s*([AaPp][Mm])?")
 _NUMERIC_DATE = re.compile(r"(\d{1,2})([-/.])(\d{1,2})\2(\d{4}|\d\d)\b,?(.*)")
-_ZONE = re.compile(r":\d\d(\.\d+)?\s*(Z|UTC|[+-]\d\d(:?\d\d)?)$")
+_SPAN = re.compile(r"(-?\d+) days?(?:,? \+?(\d+:[0-5]\d:[0-5]\d(?:\.\d+)?))?")
+_ISO_SPAN = re.compile(r"(-?)P(?:(\d+)D)?(?:T(?:(\d+)H)?(?:(\d+)M)?(?:(\d+(?:\.\d+)?)S)?)?")
 _DAY = 86_400
 
 
@@ -26,8 +28,20 @@ def moment_texts(cells: np.ndarray) -> list[str]:
 
 
 def _duration(span: datetime.timedelta) -> str:
-    minutes, seconds = divmod(span.total_seconds(), 60)
-    return f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:09.6f}"
+    minutes, seconds = divmod(abs(span.total_seconds()), 60)
+    return "-" * (span.days < 0) + f"{minutes // 60:.0f}:{minutes % 60:02.0f}:{seconds:012.9f}"
+
+
+def span_seconds(text: str) -> float | None:
+    """A duration as pandas, Python or ISO 8601 write it: "0 days 00:00:01", "1 day, 0:00:01" or "PT1S"."""
+    if match := _SPAN.fullmatch(text):
+        sign, parts = "", [match[1], *(match[2] or "0:0:0").split(":")]
+    elif (match := _ISO_SPAN.fullmatch(text)) and any(match.groups()[1:]):
+        sign, *parts = match.groups("0")
+    else:
+        return None
+    total = sum(Decimal(part) * length for part, length in zip(parts, (_DAY, 3600, 60, 1), strict=True))
+    return float(-total if sign else total)
 
 
 def is_clock(text: str) -> bool:
@@ -41,6 +55,9 @@ def clock_seconds(texts: list[str], unit: str, table: Table, column: int) -> np.
         if not text:
             continue
         match = _CLOCK.fullmatch(text)
+        if not match and (span := span_seconds(text)) is not None:
+            seconds[index] = span
+            continue
         if not match:
             raise InputError(f'{table.place(index, column)}: "{text[:60]}" is not a time like the others. Correct it.')
         first, second, third, fraction, half = match.groups()
@@ -48,6 +65,7 @@ def clock_seconds(texts: list[str], unit: str, table: Table, column: int) -> np.
             first, second, third = "0", first, second
         hours = int(first) % 12 + 12 * (half.lower() == "pm") if half else int(first)
         seconds[index] = float(f"{hours * 3600 + int(second) * 60 + int(third or 0)}.{fraction or 0}")
+        seconds[index] *= -1 if text[0] == "-" else 1
     return seconds
 
 
@@ -67,23 +85,16 @@ def past_midnight(seconds: np.ndarray, notes: list[str]) -> np.ndarray:
     steps = np.diff(seconds)
     days = np.concatenate([[0], np.cumsum(steps < -_DAY / 2)])
     counted_on = np.diff(seconds + _DAY * days)
-    if not days[-1] or seconds.max() >= _DAY or counted_on.min() < 0:
+    if not days[-1] or seconds.max() >= _DAY or seconds.min() < 0 or counted_on.min() < 0:
         return seconds
     notes.append("The times of day pass midnight, and were counted on into the next day.")
     return seconds + _DAY * days
 
 
 def to_dates(texts: list[str], unit: str, table: Table, column: int) -> np.ndarray:
-    """Dates as datetime64, in UTC if they name a zone."""
+    """Dates without zones, as datetime64."""
     texts = [re.sub(r"(:\d\d),(\d)", r"\1.\2", text) if "," in text else text for text in texts]
     first = next(filter(None, texts))
-    zoned = bool(_ZONE.search(first))
-    for index, text in enumerate(texts):
-        if text and bool(_ZONE.search(text)) != zoned:
-            raise InputError(
-                f'{table.place(index, column)}: "{text[:60]}" is not written like "{first}". '
-                "Every row needs a date, and either all or none a time zone."
-            )
     match = _NUMERIC_DATE.fullmatch(first)
     readings = _numeric_readings(texts, match, unit) if match else [_parse(texts)]
     present = np.array([bool(text) for text in texts])

@@ -26,6 +26,10 @@ class Layout:
     matches: int
 
 
+def cell_at(row: Row, column: int) -> object:
+    return row[column] if column < len(row) else None
+
+
 def is_comment(cell: object) -> bool:
     """Whether a row that begins with this cell is a comment. #N/A and #DIV/0! are a spreadsheet's values."""
     text = cell.lstrip() if isinstance(cell, str) else ""

@@ -15,9 +15,10 @@ from kbinn_tf.base.errors import InputError, suggest
 from kbinn_tf.files import matching, units
 from kbinn_tf.files.arrays import read_frame
 from kbinn_tf.files.cells import to_numbers
-from kbinn_tf.files.clock import Clock, model_time, read_clock
+from kbinn_tf.files.clock import Clock, read_clock
 from kbinn_tf.files.formats import open_table
 from kbinn_tf.files.matching import Signal
+from kbinn_tf.files.model_time import model_time
 from kbinn_tf.files.signals import filled_input, in_model_unit
 from kbinn_tf.files.table import Table, parse_header
 from kbinn_tf.model.ordering import chronological_order
@@ -55,7 +56,8 @@ def read_record(
         system: Its outputs and inputs say which columns to read, and in which units.
         columns: The column for a name in the system, where the two differ. "Theta [deg]" also states a unit.
         time_column: The column of times, if it has no usual name.
-        start: When the initial state holds, on the file's clock. By default the first time.
+        start: When the initial state holds, on the file's clock. By default the first time. Beside dates, a number
+            counts from the first sample, in the model's unit of time.
         sample_time: The time between rows, in the model's unit, in place of a time column.
         time_unit: The model's unit of time. By default seconds, but a column in minutes or longer stays as it is.
         sheet: The sheet of a workbook, if several fit.
@@ -163,7 +165,8 @@ def _read_columns(
     radians = any(part.angle or part.unit.startswith("rad") for part in system.outputs)
     values = {}
     for signal, match in zip(signals, matches, strict=True):
-        column = to_numbers(cells[match.index], table, match.index, decimal)
+        unit = signal.unit if match.unit in ("", "-") else match.unit
+        column = to_numbers(cells[match.index], table, match.index, decimal, unit)
         if np.isnan(column).all():
             raise InputError(
                 f'{table.source}: the column "{table.headers[match.index].title}" is empty. '

@@ -1,5 +1,6 @@
 """What every kind of file is read into, before its cells mean anything."""
 
+import datetime
 import re
 import unicodedata
 from collections.abc import Callable, Sequence
@@ -39,6 +40,8 @@ class Table:
     decimal: str = ""
     usual_decimal: str = "."
     blank_row: int | None = None
+    # By column, the zone of dates that `load` gives in UTC.
+    zones: dict[int, datetime.tzinfo] = field(default_factory=dict)
 
     def place(self, index: int, column: int | None = None) -> str:
         row = f"row {index + 1} (index {index})" if self.rows is None else f"row {self.rows[index]}"

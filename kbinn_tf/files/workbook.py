@@ -2,7 +2,9 @@
 
 import io
 import itertools
+import re
 import warnings
+import zipfile
 from collections.abc import Sequence
 from typing import Any
 
@@ -15,22 +17,24 @@ from kbinn_tf.files.layout import (
     Layout,
     Row,
     Wanted,
+    cell_at,
     check_nothing_above,
-    find_layout,
     is_comment,
     is_footer,
 )
+from kbinn_tf.files.merging import merged_layout
+from kbinn_tf.files.sheet_cells import rows_of, span_of, structure_of
 from kbinn_tf.files.table import Table, check_size
 
 
 def read_workbook(content: bytes, source: str, wanted: Wanted, sheet: str | None) -> Table:
     book = _open(content, formulas=False)
-    page, head, layout = _choose_sheet(book, source, wanted, sheet)
+    page, head, layout, calculates = _choose_sheet(book, source, wanted, sheet)
     if len(book.sheetnames) > 1:
         source = f'{source}, sheet "{page.title}"'
     check_size(source, columns=len(layout.headers))
     check_nothing_above(source, head, layout)
-    grid = _rows(page)
+    grid = rows_of(page)
     notes = []
     end = len(grid)
     while end > layout.first_row and (_is_empty(grid[end - 1]) or is_footer(grid[end - 1], len(layout.headers))):
@@ -45,9 +49,10 @@ def read_workbook(content: bytes, source: str, wanted: Wanted, sheet: str | None
     blank_row = next((index + 1 for index in range(kept[0], end) if _is_empty(grid[index])), None)
 
     def load(columns: Sequence[int]) -> list[np.ndarray]:
-        cells = [[_cell(grid[index], column) for index in kept] for column in columns]
-        if any(cell is None for column in cells for cell in column) or len(kept) < len(grid) - layout.first_row:
-            _check_formulas(content, page.title, grid, layout.first_row, columns, source)
+        cells = [[cell_at(grid[index], column) for index in kept] for column in columns]
+        if calculates:
+            empty = [index for index in range(layout.first_row, len(grid)) if _is_empty(grid[index])]
+            notes.extend(_check_formulas(content, page.title, grid, sorted(kept + empty), columns, source))
         return [np.array(column, dtype=object) for column in cells]
 
     marks = decimal_marks(cell for row in head[layout.first_row :] for cell in row)
@@ -63,29 +68,12 @@ def _open(content: bytes, formulas: bool) -> Any:
         return openpyxl.load_workbook(io.BytesIO(content), read_only=True, data_only=not formulas)
 
 
-def _rows(page: Any, count: int | None = None) -> list[tuple[object, ...]]:
-    page.reset_dimensions()  # Some programs record a wrong size, which would cut the sheet short.
-    with warnings.catch_warnings():
-        warnings.simplefilter("ignore")
-        return [_trimmed(row) for row in itertools.islice(page.iter_rows(values_only=True), count)]
-
-
-def _trimmed(row: Row) -> tuple[object, ...]:
-    end = len(row)
-    while end and row[end - 1] is None:
-        end -= 1
-    return tuple(row[:end])
-
-
-def _cell(row: Row, column: int) -> object:
-    return row[column] if column < len(row) else None
-
-
 def _is_empty(row: Row) -> bool:
     return not any(map(clean, row))
 
 
-def _choose_sheet(book: Any, source: str, wanted: Wanted, sheet: str | None) -> tuple[Any, Sequence[Row], Layout]:
+def _choose_sheet(book: Any, source: str, wanted: Wanted, sheet: str | None) -> tuple[Any, Sequence[Row], Layout, bool]:
+    """The sheet, its first rows, their layout, and whether it has formulas."""
     pages = book.worksheets
     if sheet is not None:
         pages = [page for page in pages if page.title.casefold() == sheet.casefold()]
@@ -93,33 +81,57 @@ def _choose_sheet(book: Any, source: str, wanted: Wanted, sheet: str | None) -> 
             raise InputError(f'{source} has no sheet "{sheet}". {suggest(sheet, book.sheetnames)}')
     found = []
     for page in pages:
-        head = _rows(page, HEAD_ROWS)
-        if layout := find_layout(head, wanted):
-            found.append(((layout.matches, page.sheet_state == "visible"), page, head, layout))
+        head, (spans, calculates) = rows_of(page, HEAD_ROWS), structure_of(page)
+        if layout := merged_layout(head, spans, wanted):
+            found.append(((layout.matches, page.sheet_state == "visible"), page, head, layout, calculates))
     if not found:
         raise InputError(
             f"{source} has no rows of numbers. If its cells are formulas, open it in a spreadsheet program and save it."
         )
-    score, page, head, layout = max(found, key=lambda entry: entry[0])
+    score, page, head, layout, calculates = max(found, key=lambda entry: entry[0])
     rivals = [entry[1].title for entry in found if entry[0] == score]
     if len(rivals) > 1 and (layout.matches or layout.header_row is None):
         raise InputError(f"{source}: the sheets {', '.join(rivals)} all fit. Choose one, as in --sheet={rivals[0]}.")
-    return page, head, layout
+    return page, head, layout, calculates
+
+
+def _formulas(content: bytes, title: str) -> dict[tuple[int, int], str]:
+    """By row and column."""
+    found: dict[tuple[int, int], str] = {}
+    for index, row in enumerate(rows_of(_open(content, formulas=True)[title])):
+        for column, cell in enumerate(row):
+            if hasattr(cell, "ref"):  # One formula that fills a range.
+                filled = itertools.product(*span_of(cell.ref))
+                found |= dict.fromkeys(filled, getattr(cell, "text", None) or "=TABLE()")
+            elif isinstance(cell, str) and cell.startswith("="):
+                found[index, column] = cell
+    return found
+
+
+def _awaits_calculation(content: bytes) -> bool:
+    """Whether the writer left the formulas to the next program. openpyxl says so of every workbook."""
+    with zipfile.ZipFile(io.BytesIO(content)) as archive:
+        settings = archive.read(next(name for name in archive.namelist() if name.endswith("workbook.xml")))
+    return bool(re.search(rb"""fullCalcOnLoad=["'](1|true)""", settings))
 
 
 def _check_formulas(
-    content: bytes, title: str, grid: Sequence[Row], first_row: int, columns: Sequence[int], source: str
-) -> None:
-    """A formula that was never calculated reads as an empty cell, and must not pass for a missing sample."""
-    formulas = _rows(_open(content, formulas=True)[title])
+    content: bytes, title: str, grid: Sequence[Row], rows: Sequence[int], columns: Sequence[int], source: str
+) -> list[str]:
+    """A formula that was never calculated is stored as empty or as 0, and must not pass for a sample."""
+    formulas, pending, notes = _formulas(content, title), _awaits_calculation(content), []
     for column in columns:
-        cells = [
-            (index, _cell(grid[index], column))
-            for index in range(first_row, len(grid))
-            if str(_cell(formulas[index], column)).startswith("=") and '""' not in str(formulas[index][column])
-        ]
-        if empty := [index for index, value in cells if value is None]:
+        stored = {index: cell_at(grid[index], column) for index in rows if (index, column) in formulas}
+        bad = [index for index, value in stored.items() if value is None and '""' not in formulas[index, column]]
+        zeros = [index for index, value in stored.items() if pending and value in (None, 0, "00:00:00")]
+        if bad := zeros if len(zeros) == len(stored) else bad:
             raise InputError(
-                f"{source}, row {empty[0] + 1}: the formula {formulas[empty[0]][column]} has no stored value. "
-                "Open the file in a spreadsheet program and save it."
+                f"{source}, row {bad[0] + 1}: the formula {formulas[bad[0], column]} was never calculated. Open the "
+                "file in a spreadsheet program, recalculate it (in LibreOffice with Ctrl+Shift+F9) and save it."
             )
+        if zeros:
+            notes.append(
+                f"The workbook asks to be recalculated, so the stored result of {formulas[zeros[0], column]} in row "
+                f"{zeros[0] + 1} may be only a stand-in."
+            )
+    return notes

@@ -22,7 +22,7 @@ class Record:
     """Samples by name. NaN in an output is a missing sample; `start` is when the initial state holds.
 
     The arrays are float64 copies, sorted by time. Times may repeat. Dates become seconds since the earliest
-    one, and `start` may then be a date too. `notes` says what was changed on the way in.
+    one, and `start` may then be a date too, by default in their zone. `notes` says what was changed on the way in.
     """
 
     time: np.ndarray
@@ -43,17 +43,17 @@ class Record:
         notes: tuple[str, ...] = (),
     ) -> None:
         where = name or "Record"
-        times, origin = _seconds(time, where)
+        times, origin, zone = _seconds(time, where)
         measured = _channels(outputs, "output", len(times), where)
         driving = _channels({} if inputs is None else inputs, "input", len(times), where)
         order, remarks = chronological_order(times, measured.values(), lambda row: _place(where, row))
         times = times[order]
         if origin is not None:
-            remarks.append(f"Time is in seconds since {origin}.")
+            remarks.append(f"Time is in seconds since {np.datetime_as_string(origin, 'auto')}{' UTC' if zone else ''}.")
         object.__setattr__(self, "time", times)
         object.__setattr__(self, "outputs", {key: values[order] for key, values in measured.items()})
         object.__setattr__(self, "inputs", {key: values[order] for key, values in driving.items()})
-        object.__setattr__(self, "start", _start(start, float(times[0]), origin, where))
+        object.__setattr__(self, "start", _start(start, float(times[0]), origin, zone, where))
         object.__setattr__(self, "name", name)
         object.__setattr__(self, "notes", (*notes, *remarks))
 
@@ -95,13 +95,17 @@ def _date(value: Any) -> np.datetime64:
     return np.datetime64("NaT", "us") if value is None or value != value else np.datetime64(value, "us")
 
 
-def _seconds(time: ArrayLike, where: str) -> tuple[np.ndarray, np.datetime64 | None]:
-    """The times as floats, and the date that they count from if they were dates."""
-    array, origin = _vector(time, "time", where), None
+def _seconds(time: ArrayLike, where: str) -> tuple[np.ndarray, np.datetime64 | None, datetime.tzinfo | None]:
+    """The times as floats. If they were dates, also the one that they count from, in UTC if it has a zone, and that."""
+    array, origin, zone = _vector(time, "time", where), None, None
     if not len(array):
         raise InputError(f"{where} has no samples. Give at least one time.")
     if array.dtype == object and all(isinstance(value, datetime.date | None) for value in array):
+        zones = [getattr(value, "tzinfo", None) for value in array]
         array = np.array([_date(value) for value in array])
+        zone = zones[array.argmin()]
+        if not np.isnat(array).any() and any(zones) and not all(zones):
+            raise InputError(f"{_place(where, zones.index(None))}: the time has no zone. Give all or none of them one.")
     elif array.dtype == object and all(isinstance(value, datetime.timedelta) for value in array):
         array = np.array([value.total_seconds() for value in array])
     if array.dtype.kind == "M":
@@ -112,7 +116,7 @@ def _seconds(time: ArrayLike, where: str) -> tuple[np.ndarray, np.datetime64 | N
     times = array / _SECOND if array.dtype.kind == "m" else _floats(array, "time", where)
     if len(bad := np.flatnonzero(~np.isfinite(times))):
         raise InputError(f"{_place(where, bad[0])}: the time is {times[bad[0]]}. Give it a time, or remove the row.")
-    return times, origin
+    return times, origin, zone
 
 
 def _channels(given: Mapping[str, ArrayLike], role: str, length: int, where: str) -> dict[str, np.ndarray]:
@@ -133,9 +137,14 @@ def _channels(given: Mapping[str, ArrayLike], role: str, length: int, where: str
     return channels
 
 
-def _start(start: Any, first: float, origin: np.datetime64 | None, where: str) -> float:
+def _start(start: Any, first: float, origin: np.datetime64 | None, zone: datetime.tzinfo | None, where: str) -> float:
     if start is None:
         return first
+    if getattr(start, "tzinfo", None) is not None:
+        if origin is not None and zone is None:
+            raise InputError(f"{where}: the start has a time zone, but the times have none. Give both one, or neither.")
+    elif zone is not None and isinstance(start, np.datetime64 | datetime.date) and start == start:
+        start = np.array(start, "datetime64[us]").item().replace(tzinfo=zone)
     try:
         if origin is not None and isinstance(start, np.datetime64 | datetime.date):
             start = ((start if isinstance(start, np.datetime64) else _date(start)) - origin) / _SECOND

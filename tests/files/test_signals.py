@@ -1,5 +1,7 @@
 import math
 
+import numpy as np
+import pandas as pd
 import pytest
 from scipy import constants
 
@@ -121,3 +123,17 @@ def test_an_input_one_sample_short(read, cells):
 def test_inputs_only(read):
     record = read("t,u\n0,TRUE\n1,FALSE\n", inputs=["u"], inputs_only=True)
     assert (record.outputs, list(record.inputs["u"])) == ({}, [1, 0])
+
+
+@pytest.mark.parametrize("marker", [9.9e37, -9.9e37, 9.91e37, np.finfo(np.float32).max])
+def test_an_instruments_marker_is_missing_in_any_precision(read, marker):
+    single = pd.DataFrame({"time": [0, 1, 2], "x": np.array([1, marker, 2.0**126], np.float32)})
+    for source in (single, single.astype(float), single.astype(float).to_csv(), single.convert_dtypes()):
+        record = read(source)
+        np.testing.assert_allclose(record.outputs["x"], [1, np.nan, 2.0**126])
+        assert "count as missing" in record.notes[0]
+
+
+@pytest.mark.parametrize(("unit", "expected"), [("%", [25, 7.5]), ("", [0.25, 0.075])])
+def test_percentages_as_a_spreadsheet_writes_them_to_text(read, unit, expected):
+    assert list(read("time;x\n0;25%\n1;7,5 %\n", [kb.Output("x", unit=unit)]).outputs["x"]) == expected

@@ -154,8 +154,8 @@ def test_text_far_down_a_long_file_is_found(read):
 
 @QUICK
 @given(
-    # Instruments send 9.9e37 for a missing sample, so it is meant not to come back.
-    st.lists(st.floats(allow_infinity=False).filter(lambda v: abs(v) not in (9.9e37, 9.91e37)), min_size=1, max_size=8),
+    # Instruments' markers for a missing sample, such as 9.9e37, are meant not to come back.
+    st.lists(st.floats(allow_infinity=False).filter(lambda v: not 9e36 < abs(v) < 4e38), min_size=1, max_size=8),
     st.sampled_from([",.", ";,", ";.", "\t.", "\t,", " .", "|."]),
     st.sampled_from(["utf-8", "utf-8-sig", "utf-16", "cp1252"]),
     st.sampled_from(["", "Run 7\n", "# µ = 3, x = 4\n\n"]),

@@ -1,3 +1,5 @@
+import datetime
+
 import numpy as np
 import pandas as pd
 import pytest
@@ -28,6 +30,24 @@ def table(header, times):
         ("minutes", [10, 30], [10, 30]),
         ("time", ["2024-03-01T23:59:59.9", "2024-03-02T00:00:00"], [0, 0.1]),
         ("time", ["2024-03-31 01:59:00+01:00", "2024-03-31 03:00:00+02:00"], [0, 60]),
+        ("time", ["2024-03-31 01:59:00 UTC+1", "2024-03-31 03:00:00 UTC+2"], [0, 60]),
+        ("time", ["31.03.2024 01:59 GMT+01:00", "31.03.2024 03:00 GMT+02:00"], [0, 60]),
+        ("time", ["3/10/2024 1:59:00 AM UTC-5", "3/10/2024 3:00:00 AM UTC-4"], [0, 60]),
+        ("time", ["Sun Mar 31 2024 01:59:00 GMT+0100 (CET)", "Sun Mar 31 2024 03:00:00 GMT+0200 (CEST)"], [0, 60]),
+        ("time", ["2024-03-31 01:59:00 +0100 CET", "2024-03-31 03:00:00 +0200 CEST"], [0, 60]),
+        ("time", ["Sun Mar 31 01:59:00 UTC 2024", "Sun Mar 31 02:00:00 UTC 2024"], [0, 60]),
+        ("time", ["2024-03-31T05:30:00+05:30", "2024-03-31T00:01:00Z"], [0, 60]),
+        ("time", ["20240331T015900+0100", "20240331T030000+0200"], [0, 60]),
+        ("date;time", ["2024-03-31;01:59:00 UTC+1", "2024-03-31;03:00:00 UTC+2"], [0, 60]),
+        ("time", ["01:59:00+01:00", "03:00:00+02:00"], [0, 60]),
+        ("time", ["0 days 00:00:01", "1 days 00:00:01.500000"], [1, 86_401.5]),
+        ("time", ["-1 days +23:59:59.900000", "0 days 00:00:00"], [-0.1, 0]),
+        ("time", ["0 days", "2 days"], [0, 172_800]),
+        ("time", ["23:59:59", "1 day, 0:00:01"], [0, 2]),
+        ("time", ["PT0.5S", "P1DT1H1M1S"], [0.5, 90_061]),
+        ("time", ["-00:00:02", "00:00:01"], [-2, 1]),
+        ("time", ["25:00:00", "49:00:00"], [0, 86_400]),
+        ("date", [45362.5, 45362.5 + 1 / 600 / 86_400], [0, pytest.approx(1 / 600, abs=1e-6)]),
         ("date", ["01.03.2024", "02.03.2024"], [0, 86_400]),
         ("date", ["12/03/2024", "13/03/2024"], [0, 86_400]),
         ("date", ["3/12/24 11:00 PM", "3/13/24 1:00 AM"], [0, 7200]),
@@ -59,6 +79,10 @@ def test_clocks(read, header, times, expected):
         ("time", ["10:00", "10:30"], "hours and minutes, or"),
         ("time", ["2024-03-01", "soon", "2024-03-03"], "row 3.*not a date"),
         ("time", ["2024-03-01 10:00:00Z", "2024-03-01 11:00:00"], "time zone"),
+        ("time", ["2024-03-31 01:59:00 CET", "2024-03-31 03:00:00 CEST"], 'row 2.*"CET".*offset'),
+        ("time", ["Sun Mar 10 01:59:00 EST 2024", "Sun Mar 10 03:00:00 EDT 2024"], '"EST"'),
+        ("time", ["2024-03-31 01:59:00 Europe/Berlin", "2024-03-31 03:00:00 Europe/Berlin"], '"Europe"'),
+        ("time", ["0 days 00:00:01", "later"], "row 3.*not a time"),
         ("time", [45362.91667, 45362.95833], "count of days"),
         ("time [ticks]", [1, 2], "not a unit of time"),
         ("time", [5, 5, 5], "same time"),
@@ -89,6 +113,54 @@ def test_unix_time_in_a_frame_loses_nothing(read):
 )
 def test_the_start_moves_with_the_clock(read, header, times, start, expected):
     assert read(table(header, times), start=start).start == expected
+
+
+@pytest.mark.parametrize(
+    "times",
+    [
+        ["2024-03-01", "2024-03-03"],
+        [1700000000, 1700172800],
+        [1700000000000, 1700172800000],
+        ["0 days 00:00:00", "2 days 00:00:00"],
+        ["10:00:00", "58:00:00"],
+    ],
+)
+@pytest.mark.parametrize("start", [-1, "-1", datetime.timedelta(days=-1)])
+def test_a_start_before_the_first_sample_counts_in_the_models_unit(read, times, start):
+    record = read(table("time", times), time_unit="day", start=start)
+    assert (record.start, *record.time) == (-1, 0, 2)
+
+
+@pytest.mark.parametrize(
+    "start", ["2024-07-01 09:59", datetime.datetime(2024, 7, 1, 9, 59), "2024-07-01T13:59Z", "2024-07-01 14:59 UTC+1"]
+)
+def test_a_start_is_in_the_files_zone_unless_it_has_its_own(read, start):
+    frame = pd.DataFrame({"time": pd.date_range("2024-07-01 10:00", periods=2, tz="America/New_York"), "x": 1.0})
+    for source in (frame, frame.set_index("time"), frame.to_csv()):
+        record = read(source, start=start)
+        assert record.start == -60
+        assert record.notes == (
+            "Time is in seconds since the first sample, at 2024-07-01 10:00:00-04:00.",
+            "The start is 60 s before the first sample.",
+        )
+
+
+def test_a_start_beside_arrays_is_in_their_zone():
+    times = pd.date_range("2024-07-01 10:00", periods=2, tz="America/New_York")
+    assert kb.Record(times, {"x": [1, 2]}, start=datetime.datetime(2024, 7, 1, 9, 59)).start == -60
+    with pytest.raises(kb.InputError, match="the times have none"):
+        kb.Record(times.tz_localize(None), {"x": [1, 2]}, start=times[0])
+    with pytest.raises(kb.InputError, match=r"row 2.*no zone"):
+        kb.Record([times[0], times[1].tz_localize(None)], {"x": [1, 2]})
+
+
+@pytest.mark.parametrize(
+    ("start", "message"),
+    [("2024-07-01T08:00Z", "times have none"), ("2024-07-01 09:00 CET", "offset"), ("09:00:00", "ISO")],
+)
+def test_a_start_that_cannot_be_placed_on_the_files_clock(read, start, message):
+    with pytest.raises(kb.InputError, match=message):
+        read(table("time", ["2024-07-01 10:00", "2024-07-01 11:00"]), start=start)
 
 
 def test_every_change_of_time_leaves_a_note(read):
