@@ -50,7 +50,9 @@ def _pieces(value: Any, seen: dict[int, object]) -> Iterator[str | bytes]:
     elif isinstance(value, Path):
         yield str(value)
         yield _content(value)
-    elif id(value) not in seen:
+    elif id(value) in seen:
+        yield str(list(seen).index(id(value)))
+    else:
         # Only the chain of containers counts as seen, so sharing an object changes nothing and cycles end.
         is_code = isinstance(value, types.FunctionType | types.ModuleType | type)
         seen[id(value)] = value
@@ -87,13 +89,48 @@ def _parts(value: Any) -> list[object]:
     if dataclasses.is_dataclass(value):
         return [type(value), *(getattr(value, field.name) for field in dataclasses.fields(value))]
     if hasattr(type(value), "__array__"):
-        array = np.asarray(value)
-        labels = list(getattr(value, "columns", ()))
-        return [labels, str(array.dtype), array.shape, array.tolist() if array.dtype == object else array.tobytes()]
+        return _array_parts(value)
     if hasattr(type(value), "log_prob") and hasattr(value, "parameters"):  # a TFP distribution
         return [value.parameters]
     if hasattr(type(value), "python_function"):  # a tf.function
         return [value.python_function]
+    return _state(value)
+
+
+def _array_parts(value: Any) -> list[object]:
+    """The numbers, and whatever gives them their meaning: a mask, labels, a zone or a unit."""
+    if isinstance(value, np.ma.MaskedArray):
+        return [value.data, np.ma.getmaskarray(value)]
+    library = type(value).__module__.partition(".")[0]
+    if library == "pandas":
+        return _pandas_parts(value)
+    array = np.asarray(value)
+    parts: list[object] = [str(array.dtype), array.shape, array.tolist() if array.dtype.hasobject else array.tobytes()]
+    return parts if type(value) is np.ndarray or library in ("tensorflow", "keras") else parts + _state(value)
+
+
+def _pandas_parts(value: Any) -> list[object]:
+    """Piece by piece, because a pickle also holds how the columns happen to lie in memory."""
+    import pandas as pd
+
+    if isinstance(value, pd.DataFrame):
+        return [value.index, value.columns, value.attrs, *(column.array for _, column in value.items())]
+    if isinstance(value, pd.Series):
+        return [value.index, value.name, value.attrs, value.array]
+    if isinstance(value, pd.MultiIndex):
+        return [value.get_level_values(level) for level in range(value.nlevels)]
+    if isinstance(value, pd.Index):
+        return [value.name, value.array]
+    if isinstance(value, pd.Categorical):
+        return [value.categories, value.ordered, value.codes]
+    if isinstance(value.dtype, pd.DatetimeTZDtype):
+        return [str(value.dtype), np.asarray(value.tz_convert(None))]
+    # As floats, integers with gaps would lose digits.
+    exact = object if value.dtype.kind in "iu" and value.isna().any() else None
+    return [str(value.dtype), np.asarray(value, exact)]
+
+
+def _state(value: Any) -> list[object]:
     if is_users_file(_file_of(type(value))) and hasattr(value, "__dict__"):
         return [type(value), vars(value)]
     try:
