@@ -8,6 +8,7 @@ from absl import flags
 from kbinn_tf.base.errors import InputError, suggest
 from kbinn_tf.base.options import Options
 from kbinn_tf.cli.flagfiles import expand_flagfiles
+from kbinn_tf.cli.words import attach_words
 from kbinn_tf.systems import NAMES
 
 MODES = ("identify", "simulate", "estimate")
@@ -113,10 +114,10 @@ def _defined() -> flags.FlagValues:
 
 
 def parse_flags(arguments: Sequence[str]) -> tuple[dict[str, object], list[str]]:
-    """The flags that were given, by name, and the arguments that are not flags."""
+    """The flags that were given, by name, and the arguments that belong to none."""
     values = _defined()
     try:
-        rest = values(["kbinn", *expand_flagfiles(arguments)])[1:]
+        rest = values(["kbinn", *attach_words(expand_flagfiles(arguments), values)])[1:]
     except flags.UnrecognizedFlagError as error:
         hint = suggest(error.flagname.replace("-", "_"), values)
         raise InputError(

@@ -52,7 +52,7 @@ class Request:
 def make_request(given: Mapping[str, Any], rest: Sequence[str]) -> Request:
     if rest and "data" not in given:
         raise InputError(f'"{rest[0]}" is not a flag. Write flags as --name=value, and give files with --data.')
-    if rest:  # The shell turns --data logs/*.csv into one value and more arguments.
+    if rest:
         given = {**given, "data": [*given["data"], *rest]}
     mode = given.get("mode", "identify")
     if mode not in MODES:

@@ -59,6 +59,12 @@ def test_help_lists_every_flag_without_importing_tensorflow():
         (f"{FIT} --guess=leak=1,leak=2", "twice"),
         (f"{FIT} --sample_time=nan", "positive"),
         (f"{FIT} --workers=2", "Add --each"),
+        (f"{FIT} --each --robust false", "--robust or --norobust"),
+        (f"{FIT} --each --norefine True", "--refine or --norefine"),
+        (f"{FIT} --each --guess leak=1 gain=2", '"gain=2", after --guess'),
+        (f"{FIT} --each --mean_units 8 8", "commas"),
+        (f"{FIT} --each --columns=level=Level [mm]", "quotes"),
+        (f"{FIT} --output_dir --robust", "--output_dir has no value"),
         (f"{FIT} --duration=2", "no effect"),
         (f"{FIT} --mode=estimate --fix=leak=1", "no effect"),
         (f"{FIT} --mode=estimate --export_dir=none", "no export in none"),
@@ -95,6 +101,14 @@ def test_lists_may_be_joined_repeated_or_expanded_by_the_shell(tank):
     assert request("--system=tank.py --data=c,d.txt").data == [Path("c,d.txt")]
     columns = request(f"{FIT} '--columns=level=Level, mm,flow=Q' --columns=x=y").reading["columns"]
     assert columns == {"level": "Level, mm", "flow": "Q", "x": "y"}
+
+
+def test_the_files_of_a_shells_pattern_stay_with_their_flag(tank):
+    for name in "abcde":
+        tank(name)
+    asked = request("--system tank.py --data a b --validation_data c d --start_time -1 --robust e")
+    assert (asked.data, asked.validation) == (list(map(Path, "abe")), list(map(Path, "cd")))
+    assert (asked.reading["start"], asked.options.robust) == ("-1", True)
 
 
 def test_the_recorded_command_repeats_the_request(tank):
