@@ -11,6 +11,7 @@ from kbinn_tf.api.result import Result
 from kbinn_tf.api.summary import summarise
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.base.options import Options
+from kbinn_tf.graph.linearisation import check_fittable
 from kbinn_tf.model.system import System
 from kbinn_tf.problem.first_guess import first_guess
 from kbinn_tf.problem.problem import Records, problem_of
@@ -36,6 +37,7 @@ def identify(
     with np.errstate(all="ignore"), _libraries().limit(limits=1, user_api="blas"):
         report("Reading the model")
         problem = problem_of(system, record)
+        check_fittable(problem.model)
         held_out = problem_of(system, validation, "Validation record") if validation else None
         first = first_guess(problem, problem.free.guess)
 

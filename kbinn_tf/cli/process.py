@@ -35,6 +35,7 @@ _last_word, _said = threading.Lock(), threading.Event()
 def start_tensorflow() -> None:
     """Import TensorFlow and find its devices, passing on only what is not its usual chatter."""
     chatty = os.environ.setdefault("TF_CPP_MIN_LOG_LEVEL", "2") == "0"
+    os.environ["KERAS_BACKEND"] = "tensorflow"  # The process is ours, whatever the user's other work runs on.
     # Collecting garbage among a million new and lasting objects is a good part of the import's time.
     gc.disable()
     try:

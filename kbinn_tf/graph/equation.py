@@ -5,14 +5,14 @@ of the equation, which a test of the result for NaN could not.
 """
 
 import hashlib
-import inspect
-from collections.abc import Callable, Iterable, Sequence
+from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from kbinn_tf.base.errors import InputError
+from kbinn_tf.graph.operations import rebuild
 
 _TINY = 1e-100
 _ALMOST_ONE = 1 - 1e-12
@@ -34,7 +34,9 @@ class Equation:
 
     def __init__(self, traced: Any, role: str, states: int) -> None:
         self._traced, self._graph = traced, traced.graph
-        self.operations = self._graph.get_operations()
+        self.role, self.arguments = role, len(self._graph.inputs) - len(self._graph.captures)
+        # Copies, because differentiating the traced function adds to its graph.
+        self.operations, self._results = self._graph.get_operations(), list(self._graph.outputs)
         self.moving = self.downstream(range(states))
         for operation in self.operations:
             if "PyFunc" in operation.type or operation.type.startswith(("Random", "Truncated")):
@@ -63,15 +65,19 @@ class Equation:
             digest.update(np.asarray(value).tobytes())
         return digest.digest()
 
+    def as_written(self, arguments: Sequence[tf.Tensor]) -> list[tf.Tensor]:
+        """Without guards, and with the function's own precision and gradients."""
+        results = self._traced(*[tf.cast(argument, self._graph.inputs[0].dtype) for argument in arguments])
+        return [tf.cast(result, tf.float64) for result in results]
+
     def unguarded(self, rows: np.ndarray) -> np.ndarray:
         """The function exactly as written, from [arguments, points] to [results, points]."""
-        dtype = self._graph.inputs[0].dtype
-        results = self._traced(*[tf.constant(row, dtype) for row in rows])
+        results = self.as_written([tf.constant(row) for row in rows])
         return np.array([np.broadcast_to(result, rows.shape[1:]) for result in results], dtype=float)
 
     def __call__(self, arguments: Sequence[tf.Tensor]) -> list[tf.Tensor]:
         values = self.replay(arguments)
-        return [values[tensor.name] for tensor in self._graph.outputs]
+        return [values[tensor.name] for tensor in self._results]
 
     def replay(self, arguments: Sequence[tf.Tensor]) -> dict[str, tf.Tensor]:
         """Every tensor of the graph, by name."""
@@ -114,8 +120,9 @@ def _constant(value: np.ndarray) -> tf.Tensor:
 def _replay(operation: tf.Operation, inputs: list[tf.Tensor]) -> Any:
     if operation.type == "Const":
         return _constant(tf.make_ndarray(operation.get_attr("value")))
-    if operation.type in ("Identity", "ReadVariableOp"):
-        return inputs[0]
+    # The filter and the standard errors need the true derivative, whatever a function says of its gradient.
+    if operation.type in ("Identity", "IdentityN", "ReadVariableOp", "StopGradient", "PreventGradient"):
+        return inputs
     if operation.type == "Pow" and np.array_equal(tf.get_static_value(inputs[1]), 2):
         return tf.square(inputs[0])
     if any(attribute.type in ("func", "list(func)") for attribute in operation.op_def.attr):
@@ -123,17 +130,4 @@ def _replay(operation: tf.Operation, inputs: list[tf.Tensor]) -> Any:
             "The model uses tf.cond, tf.while_loop or a function under @tf.function. It is evaluated at many points "
             "at once: use tf.where to choose, Python's for to repeat, and plain Python functions."
         )
-    build: Callable[..., Any] = getattr(tf.raw_ops, operation.type)
-    accepted = list(inspect.signature(build).parameters)
-    keywords: dict[str, Any] = {}
-    remaining = iter(inputs)
-    for keyword, argument in zip(accepted, operation.op_def.input_arg, strict=False):
-        if argument.number_attr:
-            keywords[keyword] = [next(remaining) for _ in range(operation.get_attr(argument.number_attr))]
-        else:
-            keywords[keyword] = list(remaining) if argument.type_list_attr else next(remaining)
-    for attribute in operation.op_def.attr:
-        if attribute.name in accepted:
-            value = operation.get_attr(attribute.name)
-            keywords[attribute.name] = tf.float64 if value is tf.float32 else value
-    return build(**keywords)
+    return rebuild(operation, inputs)

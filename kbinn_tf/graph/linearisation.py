@@ -12,8 +12,9 @@ from kbinn_tf.graph.algebra import floats
 from kbinn_tf.graph.compiler import prefer_whole_loops
 from kbinn_tf.graph.equation import Equation
 from kbinn_tf.graph.snapshot import snapshot
+from kbinn_tf.graph.support import check_backend, check_compiles, check_derivatives
 from kbinn_tf.graph.switches import Switches
-from kbinn_tf.graph.tracing import trace
+from kbinn_tf.graph.tracing import trace, trace_initial
 from kbinn_tf.model.system import System, names, takes_noise
 
 _CACHED_MODELS = 16
@@ -54,6 +55,7 @@ class Model:
         self.f = traced(
             system.dynamics, "dynamics", common | ({"w": states} if self.noisy_dynamics else {}), states, "state"
         )
+        check_compiles(self.f)
         sloping = [self.states + index for index, linear in enumerate(self.linear_holds) if linear]
         self.switches = Switches(self.f, [*sloping, self.states + self.inputs + self.parameters])
         self.g = None
@@ -61,13 +63,7 @@ class Model:
             arguments = common | ({"v": outputs} if self.noisy_measurement else {})
             self.g = traced(system.measurement, "measurement", arguments, outputs, "output")
         self._initial = {
-            index: traced(
-                lambda p, t, state=state: {state.name: state.initial(p)},
-                f'the initial value of "{state.name}"',
-                {"p": parameters, "t": ["t"]},
-                [state.name],
-                "state",
-            )
+            index: Equation(trace_initial(state, parameters), f'the initial value of "{state.name}"', 0)
             for index, state in enumerate(system.states)
             if callable(state.initial)
         }
@@ -169,6 +165,20 @@ def once_per_model(build: Callable[..., Built]) -> Callable[..., Built]:
             return model.built[build, arguments]
 
     return cached
+
+
+def check_fittable(model: Model) -> None:
+    """Refuses now what would otherwise fail part-way through a fit, or at its export."""
+    check_backend()
+    _check_equations(model)
+
+
+@once_per_model
+def _check_equations(model: Model) -> None:
+    for equation in filter(None, (model.f, model.g)):
+        check_derivatives(equation, compiled=True)
+    for equation in model._initial.values():
+        check_derivatives(equation, compiled=False)
 
 
 _models: OrderedDict[Hashable, Model] = OrderedDict()

@@ -1,7 +1,10 @@
 """Turning a user's function into a graph, with a clear message for each common mistake."""
 
+import functools
+import inspect
 import os
 import traceback
+import types
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -9,6 +12,7 @@ import numpy as np
 import tensorflow as tf
 
 from kbinn_tf.base.errors import InputError, suggest
+from kbinn_tf.model.parts import State
 
 _KINDS = {"x": "state", "u": "input", "p": "parameter", "w": "state", "v": "output"}
 
@@ -66,6 +70,31 @@ def trace(
         raise InputError(f"{_location(error, function)}: {role} {_diagnosis(error)}") from None
 
 
+def trace_initial(state: State, parameters: Sequence[str]) -> Any:
+    """The same for a state's `initial` function. Its graph also takes t, to know the number of points."""
+    function: Any = getattr(state.initial, "python_function", state.initial)
+    role = f'the initial value of "{state.name}"'
+    try:
+        signature = inspect.signature(function)
+        signature.bind("p")
+    except TypeError:
+        raise InputError(
+            f"{_location(None, function)}: {role} is {getattr(function, '__name__', 'a function')}{signature}. "
+            "It must take only the parameters, as in initial=lambda p: p.dose / p.volume."
+        ) from None
+    except ValueError:  # A built-in function has no signature, and the call will tell.
+        pass
+
+    def named(p: Values, t: tf.Tensor) -> dict[str, Any]:
+        value = function(p)
+        if value is None or isinstance(value, Mapping):
+            raise InputError(f"returns {'nothing' if value is None else 'a dict'}. Return the value alone.")
+        return {state.name: value}
+
+    named.__wrapped__ = function  # type: ignore[attr-defined]
+    return trace(named, role, {"p": parameters, "t": ["t"]}, [state.name], "state")
+
+
 def _in_order(returned: Any, results: Sequence[str], kind: str, dtype: tf.DType) -> list[tf.Tensor]:
     if not isinstance(returned, Mapping):
         raise InputError(f'returns a {type(returned).__name__}. Return a dict, such as {{"{results[0]}": ...}}.')
@@ -78,25 +107,31 @@ def _in_order(returned: Any, results: Sequence[str], kind: str, dtype: tf.DType)
             raise InputError(f'returns nothing for the {kind} "{name}". Add it to the dict; 0.0 is allowed.')
         value = returned[name]
         tensor = tf.cast(value, dtype) if tf.is_tensor(value) else tf.constant(np.asarray(value, float), dtype)
+        if tensor.shape.rank is None:
+            raise InputError(f'returns an unknown shape for "{name}". Give tf.squeeze the axis to remove.')
         if tensor.shape.as_list() not in ([], [1], [None]):
             raise InputError(f'returns the shape {tensor.shape} for "{name}". Return one value for each {kind}.')
         tensors.append(tensor)
     return tensors
 
 
-def _location(error: Exception, function: Callable[..., Any]) -> str:
-    """The deepest line of the user's own file that the error passed through."""
-    libraries = tuple(os.path.dirname(module.__file__ or "") for module in (tf, np))
-    frames = [
-        frame
-        for frame in traceback.extract_tb(error.__traceback__)
-        if frame.filename != __file__ and not frame.filename.startswith(libraries)
-    ]
-    code = getattr(function, "__code__", None)
-    frames = [frame for frame in frames if code and frame.filename == code.co_filename] or frames
-    if frames:
-        return f"{frames[-1].filename}, line {frames[-1].lineno}"
+def _location(error: Exception | None, function: Callable[..., Any]) -> str:
+    """The deepest line of the user's own file that the error passed through, or else where the function begins."""
+    libraries = (os.path.dirname(__file__), *(os.path.dirname(module.__file__ or "") for module in (tf, np)))
+    frames = traceback.extract_tb(error.__traceback__ if error else None)
+    outside = [frame for frame in frames if not frame.filename.startswith(tuple(each + os.sep for each in libraries))]
+    code = _code_of(function)
+    outside = [frame for frame in outside if code and frame.filename == code.co_filename] or outside
+    if outside:
+        return f"{outside[-1].filename}, line {outside[-1].lineno}"
     return f"{code.co_filename}, line {code.co_firstlineno}" if code else "The model"
+
+
+def _code_of(function: Any) -> types.CodeType | None:
+    function = inspect.unwrap(function)
+    if isinstance(function, functools.partial):
+        return _code_of(function.func)
+    return getattr(function, "__code__", None) or getattr(type(function).__call__, "__code__", None)
 
 
 def _diagnosis(error: Exception) -> str:

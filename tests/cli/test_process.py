@@ -1,3 +1,4 @@
+import os
 import select
 import signal
 import subprocess
@@ -49,14 +50,16 @@ def test_ctrl_c_lets_a_writer_clean_up(tmp_path):
     assert not list(tmp_path.iterdir())
 
 
-def test_tensorflow_starts_quietly_but_errors_get_through():
+def test_tensorflow_starts_quietly_under_keras_but_errors_get_through():
     code = f"""{START}
 def command():
     start_tensorflow()
-    import tensorflow as tf
+    import keras, tensorflow as tf
+    assert keras.backend.backend() == "tensorflow"
     tf.function(lambda x: 2 * x, jit_compile=True)(tf.constant(1.0))
     os.write(2, b"real\\n")
     return 3
 run_to_exit(command)"""
-    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300)
+    elsewhere = os.environ | {"KERAS_BACKEND": "jax"}
+    done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300, env=elsewhere)
     assert (done.returncode, done.stderr) == (3, "real\n")

@@ -1,0 +1,75 @@
+"""Files that the release wrote open whole."""
+
+import dataclasses
+import json
+import shutil
+from pathlib import Path
+
+import numpy as np
+
+import kbinn_tf as kb
+from kbinn_tf.batch.fingerprint import fingerprint
+from kbinn_tf.cli.flags import parse_flags
+from kbinn_tf.cli.request import make_request
+
+
+def assert_within(stored, read, where=""):
+    """Everything in the JSON is in the object that was read from it."""
+    if isinstance(stored, dict):
+        for key, value in stored.items():
+            assert_within(value, read[key] if isinstance(read, dict) else getattr(read, key), f"{where}.{key}")
+    elif isinstance(stored, list):
+        for value, each in zip(stored, read, strict=True):
+            assert_within(value, each, where)
+    else:
+        np.testing.assert_equal(read, float(stored) if isinstance(read, float) else stored, where)
+
+
+def test_a_result_opens_whole_and_can_be_shown_and_saved_again(made, tmp_path):
+    stored, result = json.loads((made / "result.json").read_bytes()), kb.Result.read(made / "result.json")
+    assert stored.pop("format") == 1
+    assert_within(stored, result)
+    assert "1.933 to 2.033" in str(result)
+    assert_within(stored, kb.Result.read(result.save(tmp_path)))
+
+
+def test_flag_files(made, monkeypatch):
+    monkeypatch.chdir(made)
+    tank = make_request(*parse_flags(["--flagfile=tank.cfg"]))
+    assert (tank.system, tank.guess) == ("tank.py", {"leak": 1.5})
+    assert tank.data == tank.validation == [Path("tank.csv")]
+    assert {"columns": {"level": "Height [mm]"}, "time_column": "Clock", "start": "0"}.items() <= tank.reading.items()
+    assert tank.options == kb.Options(seed=3, restarts=2, horizon=5, mean_units=(8, 8))
+    paper = make_request(*parse_flags(["--flagfile=paper.cfg"]))
+    expected = {"architecture": "mlp", "refine": False, "restarts": 0, "mean_units": (64, 64), "steps": 8000}
+    expected |= {"covariance_units": (32, 32), "batch_size": 256, "learning_rate": 0.003, "extension": 0.0}
+    expected |= {"alpha1": 0.1, "alpha2": 0.1, "alpha3": 1.0, "alpha_ramp": 0.01}
+    assert expected.items() <= dataclasses.asdict(paper.options).items()
+
+
+def test_an_export_gives_the_numbers_that_it_gave(made, estimator, record):
+    assert estimator.parameters == kb.Result.read(made).parameters
+    filtered, stream = estimator.filter(record), estimator.stream()
+    rows = zip(record.time, record.outputs["level"], record.inputs["flow"], strict=True)
+    beliefs = {
+        "filter": filtered,
+        "smooth": estimator.smooth(record),
+        "simulate": estimator.simulate(record),
+        "forecast": estimator.forecast(filtered, [4.0, 4.5, 5.0], {"flow": [1.0, 1.0, 0.0]}),
+        "update": [stream.update(time, [level], [flow]) for time, level, flow in rows][-1],
+    }
+    for name, stored in json.loads((made / "beliefs.json").read_bytes()).items():
+        for field, numbers in stored.items():
+            values = np.ravel(getattr(beliefs[name], field))
+            kept = values[::6] if len(values) == len(record.time) else values
+            np.testing.assert_allclose(kept, numbers, rtol=1e-8, atol=1e-12, err_msg=f"{name}: {field}")
+    np.testing.assert_allclose(estimator.measure(filtered), filtered.mean)
+
+
+def test_a_fleets_folder_is_found_again_and_its_entries_are_neither_reused_nor_lost(made, tmp_path):
+    assert fingerprint(["tank.py", ["tank.csv"]]).startswith("ff41e372")  # as in runs/tank-each-ff41e372
+    folder = shutil.copytree(made / "finished", tmp_path / "finished")
+    (entry,) = folder.iterdir()
+    outcome = kb.run_many(abs, {"tank.csv": -1}, folder)["tank.csv"]
+    assert (outcome.value, outcome.reused) == (1, False)
+    assert entry.read_bytes() == (made / "finished" / entry.name).read_bytes()
