@@ -3,7 +3,8 @@
 Only four units are active at any time, which makes the normal equations of training banded.
 """
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -49,10 +50,20 @@ class Grid:
     def units(self) -> int:
         return len(self.centres)
 
-    @property
+    @functools.cached_property
     def openings(self) -> np.ndarray:
         """The first interval of each record."""
         return np.flatnonzero(np.diff(self.record, prepend=-1))
+
+    @functools.cached_property
+    def short_width(self) -> float:
+        """The lower quartile of the widths."""
+        return float(np.sort(self.width)[len(self.width) // 4])
+
+    def part(self, intervals: slice) -> "Grid":
+        """These intervals, with all the units."""
+        left, width, record, first = (each[intervals] for each in (self.left, self.width, self.record, self.first))
+        return Grid(left, width, record, first, self.pieces[intervals], self.centres, self.unit_record)
 
     def of_record(self, record: int) -> slice:
         return slice(*np.searchsorted(self.record, [record, record + 1]))
@@ -61,27 +72,39 @@ class Grid:
         """[intervals, ACTIVE, outputs]."""
         return kernel[self.first[:, None] + np.arange(ACTIVE)]
 
-
-def activations(position: tf.Tensor, pieces: tf.Tensor) -> tf.Tensor:
-    """The active units [..., ACTIVE] at positions [..., 1] within their intervals."""
-    constant, linear, square, cube = tf.unstack(pieces, ACTIVE, axis=-2)
-    return constant + position * (linear + position * (square + position * cube))
+    def windows(self, units: int) -> Iterator[tuple[slice, slice]]:
+        """Runs of intervals, each with its active units, of which it has at most so many."""
+        start = 0
+        while start < len(self.first):
+            stop = int(np.searchsorted(self.first, self.first[start] + units - ACTIVE, side="right"))
+            yield slice(start, stop), slice(self.first[start], self.first[stop - 1] + ACTIVE)
+            start = stop
 
 
 class LocalNetwork(keras.Model):
-    """Time [points] to outputs [points, outputs]."""
+    """Time [points] to outputs [points, outputs].
 
-    def __init__(self, grid: Grid, kernel: np.ndarray, name: str) -> None:
+    A training step already knows the intervals. It gives their `pieces` and `active` units, with positions
+    [intervals, points] in place of times, and gets [intervals, points, outputs]. It needs no grid for that.
+    """
+
+    def __init__(self, grid: Grid | None, kernel: np.ndarray, name: str) -> None:
         super().__init__(dtype="float64", name=name)
         self.grid = grid
         self.kernel = self.add_weight(shape=kernel.shape, initializer=lambda *_, **__: kernel, name="kernel")
         self.built = True
 
-    def call(self, time: tf.Tensor, record: int = 0) -> Any:
+    def call(self, time: tf.Tensor, record: int = 0, pieces: Any = None, active: Any = None) -> Any:
+        if pieces is not None:
+            square = tf.square(time)
+            powers = tf.stack([tf.ones_like(time), time, square, square * time], -1)
+            # Unlike tf.matmul this does not broadcast, so its gradient is a tenth as long to trace.
+            product = tf.raw_ops.BatchMatMul
+            return product(x=powers, y=product(x=pieces, y=tf.gather(self.kernel, active)))
+        assert self.grid is not None
         grid, own = self.grid, self.grid.of_record(record)
         interval = tf.maximum(tf.searchsorted(tf.constant(grid.left[own]), time, side="right") - 1, 0)
         left, width, first, pieces = (
             tf.gather(array[own], interval) for array in (grid.left, grid.width, grid.first, grid.pieces)
         )
-        hidden = activations(((time - left) / width)[:, None], pieces)
-        return tf.reduce_sum(hidden[:, :, None] * tf.gather(self.kernel, first[:, None] + np.arange(ACTIVE)), 1)
+        return self.call(((time - left) / width)[:, None], record, pieces, first[:, None] + np.arange(ACTIVE))[:, 0]

@@ -8,6 +8,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from kbinn_tf.graph.algebra import LARGE
 from kbinn_tf.problem.problem import Scales
 
 
@@ -42,11 +43,38 @@ class Networks:
 
 def triangular_factor(entries: tf.Tensor, states: int) -> tf.Tensor:
     """n(n+1)/2 outputs as a lower triangle by rows. The diagonal is given as logarithms, so ψ is positive."""
+    on_diagonal = np.equal(*np.tril_indices(states)).astype(float)
+    return lower_triangle(tf.exp(entries * on_diagonal) * on_diagonal + entries * (1 - on_diagonal), states)
+
+
+def lower_triangle(values: tf.Tensor, states: int) -> tf.Tensor:
+    """[points, n(n+1)/2] to [points, n, n]."""
     rows, columns = np.tril_indices(states)
-    on_diagonal = (rows == columns).astype(float)
-    values = tf.exp(entries * on_diagonal) * on_diagonal + entries * (1 - on_diagonal)
+    if states >= LARGE:
+        parts = tf.split(values, list(range(1, states + 1)), 1)
+        return tf.stack([tf.pad(part, [(0, 0), (0, states - 1 - row)]) for row, part in enumerate(parts)], 1)
     # A product and not a gather, whose second derivative XLA cannot compile.
     return tf.reshape(values @ np.eye(states**2)[rows * states + columns], [-1, states, states])
+
+
+def entries_of(covariance: np.ndarray) -> np.ndarray:
+    """The covariance network's outputs that stand for these covariances."""
+    n = covariance.shape[-1]
+    factor = np.linalg.cholesky(covariance * (1 + 1e-9 * np.eye(n)) + 1e-30 * np.eye(n))
+    rows, columns = np.tril_indices(n)
+    entries = factor[..., rows, columns]
+    entries[..., rows == columns] = np.log(entries[..., rows == columns])
+    return entries
+
+
+def factor_of(entries: np.ndarray, states: int) -> np.ndarray:
+    """`triangular_factor` in NumPy."""
+    rows, columns = np.tril_indices(states)
+    factor = np.zeros((*entries.shape[:-1], states, states))
+    factor[..., rows, columns] = entries
+    diagonal = np.einsum("...ii->...i", factor)
+    diagonal[...] = np.exp(diagonal)
+    return factor
 
 
 def with_rate(function: Callable[[tf.Tensor], Any], time: tf.Tensor) -> tuple[Any, Any]:

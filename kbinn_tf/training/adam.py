@@ -21,8 +21,17 @@ from kbinn_tf.problem.bounds import constrained
 from kbinn_tf.problem.first_guess import FirstGuess
 from kbinn_tf.problem.probes import Path
 from kbinn_tf.problem.problem import Estimate, Problem
+from kbinn_tf.training.loss import (
+    Terms,
+    covariance_residual,
+    flipped,
+    mean_residual,
+    output_term,
+    printed_term,
+    times,
+    total,
+)
 from kbinn_tf.training.outcome import Trained
-from kbinn_tf.training.residuals import covariance_rate, flipped, mean_residual, output_cost, riccati_rate, times
 
 # The paper gives no Q. An unknown one is this share of (RMS of x') × (standard deviation of x).
 _PROCESS_SHARE = 1e-3
@@ -48,8 +57,8 @@ def train_adam(problem: Problem, first: FirstGuess, options: Options, progress: 
     def training_step(batches: list[Batch], weights: tf.Tensor) -> tf.Tensor:
         with tf.GradientTape() as tape:
             terms = loss.terms(batches)
-            total = tf.reduce_sum(weights * terms) + loss.prior() / problem.samples
-        gradients = tape.gradient(total, loss.variables, unconnected_gradients="zero")
+            cost = total(Terms(*tf.unstack(terms)), Terms(*tf.unstack(weights))) + loss.prior() / problem.samples
+        gradients = tape.gradient(cost, loss.variables, unconnected_gradients="zero")
         optimiser.apply([tf.where(tf.math.is_finite(g), g, tf.zeros_like(g)) for g in gradients], loss.variables)
         return terms
 
@@ -68,7 +77,7 @@ def train_adam(problem: Problem, first: FirstGuess, options: Options, progress: 
     estimate = first.estimate._replace(
         parameters=loss.parameters().numpy(), process_variance=loss.process_variance, initial=np.array(initial)
     )
-    losses = dict(zip(("L1", "L2", "L3"), terms.numpy().tolist(), strict=True))
+    losses = Terms(*terms.numpy()).named()
     time = records[0].time[records[0].spread(_PATH_POINTS)]
     path = Path(time, loss.networks.state(tf.constant(time)).numpy())
     return Trained(estimate, loss.networks, path, {"Adam": history}, losses)
@@ -163,15 +172,15 @@ class Loss:
         information = times(flipped(sensor), weighted)
         mean, variance = output_moments(model, x, tf.transpose(factor, [1, 2, 0]), arguments, self._rule)
 
-        l1 = _norm(mean_residual(rate, tf.transpose(f.value), gain, innovation_from(g.value)), 1)
-        riccati = riccati_rate(covariance, _points_first(f.state), information, process)
-        l2 = _norm(covariance_rate(factor, factor_rate) - riccati, [1, 2])
+        start, start_spread = self._initial_errors(p, record)
+        l1 = printed_term(mean_residual(rate, tf.transpose(f.value), gain, innovation_from(g.value)), start)
+        residual = covariance_residual(factor, factor_rate, _points_first(f.state), information, process)
         std = tf.sqrt(tf.transpose(variance) + tf.linalg.diag_part(noise))
-        l3 = tf.reduce_sum(output_cost(innovation_from(mean), std) * seen, 1)
-        return tf.reduce_mean([l1, l2, l3], 1) + self._initial_terms(p, record)
+        l3 = output_term(innovation_from(mean), std, seen) / len(batch.time)
+        return tf.stack([l1, printed_term(residual, start_spread), l3])
 
-    def _initial_terms(self, p: tf.Tensor, record: int) -> tf.Tensor:
-        """‖ξ(0) − x₀‖ and ‖ψ(0) − P₀‖, over what is declared."""
+    def _initial_errors(self, p: tf.Tensor, record: int) -> tuple[tf.Tensor, tf.Tensor]:
+        """ξ(0) − x₀ and ψ(0) − P₀, over what is declared."""
         problem, model = self.problem, self.problem.model
         state, covariance = self.networks.trajectory(tf.constant(self._spans[record][:1], tf.float64), record)
         declared = problem.initial(problem.free.by_record(problem.free.guess)[:1])[0][0]
@@ -181,13 +190,8 @@ class Loss:
             target = tf.tensor_scatter_nd_update(target, rows, model.initial(p).value[:, 0])
         known = np.isfinite(problem.initial_variance)
         spread = (covariance[0] - np.diag(np.nan_to_num(problem.initial_variance))) * np.outer(known, known)
-        return tf.stack([_norm((state[0] - target) * np.isfinite(declared), 0), _norm(spread, [0, 1]), 0.0])
+        return (state[0] - target) * np.isfinite(declared), spread
 
 
 def _points_first(matrices: tf.Tensor) -> tf.Tensor:
     return tf.transpose(matrices, [2, 0, 1])
-
-
-def _norm(array: tf.Tensor, axis: int | list[int]) -> tf.Tensor:
-    # The constant gives the norm a gradient at zero.
-    return tf.sqrt(tf.reduce_sum(array**2, axis) + 1e-24)

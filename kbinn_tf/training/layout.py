@@ -1,17 +1,11 @@
 """Where the knots go, and the points at which a local network meets the equations and the data."""
 
-import functools
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
-from kbinn_tf.graph.algebra import floats
-from kbinn_tf.graph.linearisation import graph_function
 from kbinn_tf.model.series import Series
-from kbinn_tf.networks.local import ACTIVE, Grid, activations
-from kbinn_tf.networks.pair import with_rate
+from kbinn_tf.networks.local import ACTIVE, Grid
 
 POINTS = 2  # collocation points in each interval, and likewise bins of samples
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
@@ -24,10 +18,9 @@ _LARGE_JUMP = 0.05
 class Points(NamedTuple):
     """Arrays are [intervals, POINTS, ...]."""
 
+    position: np.ndarray  # within the interval, from 0 to 1
     time: np.ndarray
     inputs: np.ndarray
-    units: np.ndarray  # the active units' values
-    unit_rates: np.ndarray
 
 
 class Layout(NamedTuple):
@@ -38,6 +31,10 @@ class Layout(NamedTuple):
     counts: np.ndarray
     sample_units: np.ndarray  # [intervals, POINTS, outputs, ACTIVE], the units averaged over those samples
     sample_rates: np.ndarray  # [intervals, outputs], samples per unit of time
+
+    def part(self, intervals: slice) -> "Layout":
+        points = (Points(*(array[intervals] for array in each)) for each in self[1:3])
+        return Layout._make([self.grid.part(intervals), *points, *(array[intervals] for array in self[3:])])
 
 
 def layout_of(records: list[Series], features: list[int], holds: tuple[bool, ...]) -> Layout:
@@ -99,8 +96,11 @@ def _record_layout(series: Series, grid: Grid, own: slice, holds: tuple[bool, ..
         bin_inputs[..., index] = average(signal, any_seen, inputs[..., index].ravel())
     samples = np.stack([average(column, rows) for column, rows in zip(series.outputs.T, seen.T, strict=True)], -1)
     counts = np.stack([np.bincount(cell[rows], minlength=cells).reshape(-1, POINTS) for rows in seen.T], -1)
-    powers = np.stack([np.stack([average(position**k, rows) for k in range(ACTIVE)], -1) for rows in seen.T], -2)
-    rates = np.stack([_sample_rate(time[rows], edges[::POINTS]) for rows in seen.T], -1)
+    # Outputs that were all sampled together share the rest.
+    patterns, copies = (seen.T[:1], seen.shape[1]) if (seen == seen[:, :1]).all() else (seen.T, 1)
+    monomials = np.vander(position, ACTIVE, increasing=True).T
+    powers = np.stack([np.stack([average(each, rows) for each in monomials], -1) for rows in patterns] * copies, -2)
+    rates = np.stack([_sample_rate(time[rows], edges[::POINTS]) for rows in patterns] * copies, -1)
     return inputs, average(position, any_seen, 0.5), bin_inputs, samples, counts, powers, rates
 
 
@@ -125,16 +125,11 @@ def _sample_rate(time: np.ndarray, edges: np.ndarray) -> np.ndarray:
 
 
 def _points(grid: Grid, position: np.ndarray, inputs: np.ndarray) -> Points:
-    units, slopes = _units_with_slopes()(tf.constant(position[..., None]), tf.constant(grid.pieces[:, None]))
-    time = grid.left[:, None] + grid.width[:, None] * position
-    return Points(time, inputs, units.numpy(), slopes.numpy() / grid.width[:, None, None])
+    return Points(position, grid.left[:, None] + grid.width[:, None] * position, inputs)
 
 
-@functools.cache
-def _units_with_slopes() -> Callable[..., Any]:
-    # The hidden layer has no weights, so its derivative is taken once for a fit and not in every step.
-    return graph_function(
-        lambda position, pieces: with_rate(lambda at: activations(at, pieces), position),
-        floats(None, POINTS, 1),
-        floats(None, 1, ACTIVE, ACTIVE),
-    )
+def units_at(grid: Grid, position: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The active units and their rates, [intervals, points, ACTIVE]: the derivatives of ξ and ξ' in the weights."""
+    powers = np.stack([np.ones_like(position), position, position**2, position * position**2], -1)
+    slopes = (powers[..., :-1] * np.arange(1, ACTIVE)) @ grid.pieces[:, 1:]
+    return powers @ grid.pieces, slopes / grid.width[:, None, None]

@@ -1,209 +1,237 @@
-"""L1 and L3 for the local mean network and the parameters, as a least-squares problem."""
+"""The training step of the mean network and the parameters: J, its terms, and Gauss-Newton's normal equations.
 
-import copy
+A step takes a window of the network's weights and the intervals that these cover. The window has a fixed size and the
+intervals do not, so one trace serves records of any number and length.
+"""
+
 from collections.abc import Callable
-from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-from kbinn_tf.graph.algebra import floats
-from kbinn_tf.graph.linearisation import Linearisation, Model, graph_function, once_per_model
-from kbinn_tf.networks.local import ACTIVE
-from kbinn_tf.problem.parameters import PriorTerms
-from kbinn_tf.problem.problem import Problem, Scales
-from kbinn_tf.training.banded import NormalEquations, intervals_first, intervals_last
-from kbinn_tf.training.layout import POINTS, Layout, Points
-from kbinn_tf.training.residuals import mean_residual
+from kbinn_tf.graph.algebra import floats, wrap
+from kbinn_tf.graph.linearisation import Linearisation, Model, once_per_model
+from kbinn_tf.networks.local import ACTIVE, LocalNetwork
+from kbinn_tf.networks.pair import with_rate
+from kbinn_tf.training import loss
+from kbinn_tf.training.banded import blocks_of
+from kbinn_tf.training.layout import POINTS
+from kbinn_tf.training.steps import traced_step, whole
 
-# The standard deviation of the pull to the guess, in e-folds. It only matters where the data says nothing.
-_PULL = 3.0
-_ENTRIES_AT_ONCE = 2_000_000
-# The two residuals of an interval enter as their sum and a tenth of their difference. The units can always meet
-# the sum. The difference is mostly their own approximation error, and shrinking that would bias the parameters.
-_SUM_AND_DIFFERENCE = np.array([[1.0, 1.0], [0.1, -0.1]]) / np.sqrt(2)
+# Measured: with more entries in a window's normal equations, the step leaves the processor's cache.
+_ENTRIES_AT_ONCE = 500_000
 
 
-class Point(NamedTuple):
-    """The mean network and the parameters, with the equations linearised there. Arrays are [intervals, POINTS, ...]."""
+class Window(NamedTuple):
+    """A run of intervals, which come first in each array."""
 
-    kernel: np.ndarray
-    free: np.ndarray
-    parameters: np.ndarray
-    slopes: np.ndarray  # of the parameters in `free`
-    state: np.ndarray
-    rate: np.ndarray
-    f: Linearisation  # at the collocation points
-    bin_state: np.ndarray
-    g: Linearisation  # at the bins
-    innovation: np.ndarray
-    initial: tuple[np.ndarray, np.ndarray]
-    prior: PriorTerms
+    position: Any  # [2 × POINTS]: of the collocation points, then of the bins
+    pieces: Any
+    active: Any  # [ACTIVE], counted from the window's first unit
+    record: Any  # []
+    width: Any  # [1, 1]
+    units: Any  # [ACTIVE, 2 × POINTS]: at the collocation points, then their rates
+    samples: Any  # [POINTS, outputs]
+    seen: Any
+    sample_units: Any  # [POINTS, outputs, ACTIVE]
+    signals: Any  # [2, 1 + inputs, intervals × POINTS]: t and u at the collocation points, and at the bins
+    openings: Any  # the intervals with which a record begins
+    sizes: Any  # how many units the window has, and how many records the fit
+    columns: Any  # the parameters that are not fixed
 
 
 class Weights(NamedTuple):
-    """What a stage of training holds fixed."""
+    """What a stage of training holds fixed, with the intervals first."""
 
-    equation: np.ndarray  # [intervals, POINTS, states], 1 / standard deviation of L1's residual
-    data: np.ndarray  # [intervals, POINTS, outputs], likewise for L3
-    initial: np.ndarray  # [states]
-    gain: np.ndarray | None = None  # [intervals, states, POINTS × outputs], from the interval's innovations
-    offset: np.ndarray | float = 0.0  # the outputs' mean less g(ξ)
+    equation: Any  # [POINTS, states], 1 / standard deviation of L₁'s residual
+    std: Any  # [POINTS, outputs], L₃'s σ
+    offset: Any  # [POINTS, outputs], L₃'s μ less g(ξ)
+    gain: Any  # [states, POINTS × outputs], from the interval's innovations
+
+
+class Along(NamedTuple):
+    """The mean network and the equations along it, [intervals, POINTS, ...]. Jacobians are in the user's units."""
+
+    state: Any  # at the collocation points, like the next four
+    rate: Any
+    dynamics: Any
+    jacobian: Any
+    process_gain: Any  # G, or None where the noise is additive
+    bin_state: Any  # at the bins, like the rest
+    output: Any
+    sensor: Any  # C
+    noise_gain: Any
+    innovation: Any
+
+
+def window_units(model: Model) -> int:
+    return max(_ENTRIES_AT_ONCE // (ACTIVE * model.states) ** 2, 64) if model.states > 3 else 2048
 
 
 @once_per_model
 def training_step(model: Model) -> Callable[..., Any]:
-    """ξ, ξ' and the linearised f at the collocation points; ξ and the linearised g at the bins."""
+    n, q = model.states, model.outputs
+    network = LocalNetwork(None, np.zeros((window_units(model), n)), "mean")
 
-    sizes = [1, model.inputs, ACTIVE, ACTIVE]
+    def step(
+        kernel: tf.Tensor,
+        parameters: tf.Tensor,
+        start: tf.Tensor,
+        by_state: tf.Tensor,
+        stage: tf.Tensor,
+        window: Window,
+        weights: Weights,
+    ) -> Any:
+        """`parameters` are by record. So is `start`: for each state its weight, x₀ and ∂x₀/∂θ.
 
-    def step(weights: tf.Tensor, parameters: tf.Tensor, table: tf.Tensor) -> Any:
-        collocation, bins = (Points(*tf.split(part, sizes, 2)) for part in tf.unstack(table))
+        `by_state` holds the centres, the sizes and Cauchy's scale; `stage` holds α and this window's share of L₂.
+        """
+        centre, size, tolerated = tf.unstack(by_state)
+        *alpha, l2 = tf.unstack(stage)
 
-        def linearise(function: Callable[..., Linearisation], points: Points) -> tuple[tf.Tensor, Linearisation]:
-            state = points.units @ weights
-            count = tf.size(points.time)
-            x, u = (tf.transpose(tf.reshape(array, [count, array.shape[2]])) for array in (state, points.inputs))
-            return state, function(x, u, parameters, tf.reshape(points.time, [-1]))
+        def mean(position: tf.Tensor) -> tf.Tensor:
+            return network.stateless_call([kernel], [], position, pieces=window.pieces, active=window.active)[0]
 
-        state, f = linearise(model.dynamics, collocation)
-        return state, collocation.unit_rates @ weights, f, *linearise(model.measurement, bins)
-
-    table = floats(2, None, POINTS, sum(sizes))
-    return graph_function(step, floats(None, ACTIVE, model.states), floats(model.parameters, None), table)
-
-
-class MeanNetwork:
-    """Evaluates the mean network and the model on a layout."""
-
-    def __init__(self, problem: Problem, layout: Layout, scales: Scales, guess: np.ndarray) -> None:
-        self.problem, self.layout, self.scales = problem, layout, scales
-        self.guess = problem.free.bounds.release(guess)
-        self._points = tf.constant(np.stack([np.dstack(points) for points in (layout.collocation, layout.bins)]))
-        self._records = np.repeat(layout.grid.record, POINTS)
-
-    def evaluate(self, kernel: np.ndarray, free: np.ndarray) -> Point:
-        problem, layout = self.problem, self.layout
-        values, slopes = problem.free.bounds.constrain(free)
-        parameters = problem.free.by_record(values)
-        weights = layout.grid.active_weights(kernel * self.scales.size + self.scales.centre)
-        state, rate, f, bin_state, g = training_step(problem.model)(
-            tf.constant(weights), tf.constant(parameters.T[:, self._records]), self._points
+        value, slope = with_rate(mean, window.position)
+        state, bin_state = tf.split(value * size + centre, 2, 1)
+        rate = tf.split(slope, 2, 1)[0] * (size / window.width)
+        p = tf.transpose(tf.gather(parameters, tf.reshape(tf.stack([window.record] * POINTS, 1), [-1])))
+        f, g = (
+            _linearised(function, x, p, signals, window.columns)
+            for function, x, signals in zip(
+                (model.dynamics, model.measurement), (state, bin_state), tf.unstack(window.signals), strict=True
+            )
         )
-        f, g, bin_state = _by_interval(f), _by_interval(g), bin_state.numpy()
+        active = tf.gather(kernel, window.active)
         # Averaging the units over each output's own samples makes the binning exact for a linear g.
-        shift = layout.sample_units @ weights[:, None] - bin_state[:, :, None]
-        innovation = layout.samples - g.value - np.einsum("ipjn,ipjn->ipj", g.state, shift)
-        if angles := np.flatnonzero(problem.model.angles).tolist():
-            innovation[..., angles] = (innovation[..., angles] + np.pi) % (2 * np.pi) - np.pi
-        innovation = np.where(layout.counts > 0, innovation, 0.0)
-        extras = problem.initial(parameters), problem.free.prior(values)
-        return Point(kernel, free, values, slopes, state.numpy(), rate.numpy(), f, bin_state, g, innovation, *extras)
+        averaged = tf.reshape(tf.reshape(window.sample_units, [-1, POINTS * q, ACTIVE]) @ active, [-1, POINTS, q, n])
+        sensor = g.state * size
+        shift = averaged - tf.expand_dims(tf.split(value, 2, 1)[1], 2)
+        innovation = window.samples - g.value - tf.reduce_sum(sensor * shift, 3)
+        if any(model.angles):
+            innovation = tf.where(np.array(model.angles), wrap(innovation), innovation)
+        innovation = tf.math.multiply_no_nan(innovation, window.seen)
 
-    def with_scales(self, scales: Scales) -> "MeanNetwork":
-        other = copy.copy(self)
-        other.scales = scales
-        return other
-
-    def initial_state(self, point: Point) -> np.ndarray:
-        """ξ at the start of each record, which is the first unit's weight."""
-        grid = self.layout.grid
-        return point.kernel[grid.first[grid.openings]] * self.scales.size + self.scales.centre
-
-
-@dataclass(frozen=True)
-class MeanObjective:
-    network: MeanNetwork
-    weights: Weights
-    tolerated: np.ndarray | float = np.inf  # [states], the squared residual at which an interval has half its weight
-
-    @classmethod
-    def at(cls, network: MeanNetwork, weights: Weights, point: Point) -> "MeanObjective":
-        """With Cauchy's loss on L1, so that a few kinks or thin layers too sharp for the units cannot bend θ."""
-        squares = np.sum(cls(network, weights).residuals(point)[0] ** 2, axis=1)
-        return cls(network, weights, 10 * np.fmax(np.quantile(squares, 0.9, axis=0), 0.3))
-
-    def evaluate(self, kernel: np.ndarray, free: np.ndarray) -> Point:
-        return self.network.evaluate(kernel, free)
-
-    def residuals(self, point: Point) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """Weighted: L1's equation, L3, and L1's initial state."""
-        weights = self.weights
-        if weights.gain is None:
-            equation = point.rate - point.f.value
-        else:
-            innovations = point.innovation.reshape(len(point.rate), 1, -1)
-            equation = mean_residual(point.rate, point.f.value, weights.gain[:, None], innovations)
-        initial = np.nan_to_num(self.network.initial_state(point) - point.initial[0])
-        return (
-            _SUM_AND_DIFFERENCE @ (equation * weights.equation),
-            (point.innovation - weights.offset) * weights.data,
-            initial * weights.initial,
+        residual = loss.mean_residual(
+            rate, f.value, tf.expand_dims(weights.gain, 1), tf.reshape(innovation, [-1, 1, POINTS * q])
+        )
+        squares = tf.reduce_sum(tf.square(loss.SUM_AND_DIFFERENCE @ (residual * weights.equation)), 1)
+        opening = tf.gather(window.pieces, window.openings)[:, :1]
+        opened = tf.gather(window.record, window.openings)
+        start_weight, target, target_slopes = tf.split(tf.gather(start, opened), [1, 1, -1], 2)
+        error = tf.transpose(opening @ tf.gather(active, window.openings) * size + centre, [0, 2, 1]) - target
+        error_from_mean = innovation - weights.offset
+        terms = loss.Terms(
+            loss.mean_term(squares, tolerated, error * start_weight),
+            l2,
+            loss.output_term(error_from_mean, weights.std, window.seen),
         )
 
-    def cost(self, point: Point) -> float:
-        pull = (point.free - self.network.guess) / _PULL
-        equation, *others = self.residuals(point)
-        equation_cost = np.sum(self.tolerated * np.log1p(np.sum(equation**2, axis=1) / self.tolerated))
-        return float((equation_cost + sum(np.sum(part**2) for part in (*others, pull))) / 2 + point.prior.cost)
-
-    def normal_equations(self, point: Point) -> NormalEquations:
-        free, grid, size = self.network.problem.free, self.network.layout.grid, self.network.scales.size
-        equations = NormalEquations(grid.units, len(size), len(free))
-        equation, data, initial = self.residuals(point)
-        stride = max(_ENTRIES_AT_ONCE // (ACTIVE * len(size) + len(free)) ** 2, 1)
-        for record, index in enumerate(free.index[:, free.columns]):
-            own, slopes = grid.of_record(record), point.slopes[index]
-            for first in range(own.start, own.stop, stride):
-                at = slice(first, min(first + stride, own.stop))
-                equations.add(grid.first[at], self._rows(point, at, slopes, equation[at], data[at]), index)
-            if self.weights.initial.any():
-                jacobian = np.eye(len(size), ACTIVE * len(size)) * size[:, None]
-                jacobian = np.hstack([jacobian, -point.initial[1][record][:, free.columns] * slopes])
-                rows = np.column_stack([jacobian * self.weights.initial[:, None], initial[record]])
-                equations.add(grid.first[own][:1], rows[None], index)
-        equations.add_to_border(
-            (point.free - self.network.guess) / _PULL**2 + point.prior.gradient * point.slopes,
-            1 / _PULL**2 + point.prior.curvature * point.slopes**2,
+        root1, root3 = tf.sqrt(alpha[0]), tf.sqrt(alpha[2])
+        # Reweighted by Cauchy's slope, the squares have L₁'s gradient.
+        scale = tf.transpose(weights.equation, [0, 2, 1]) * tf.expand_dims(
+            root1 * tf.math.rsqrt(1 + squares / tolerated), 2
         )
-        return equations
+        of_equation = _equation_rows(f, residual, scale, size, window.units)
+        of_data = _data_rows(g, sensor, window)
+        rows, rest = _joined(
+            of_equation, of_data, scale, weights.gain, root3 * window.seen / weights.std, error_from_mean
+        )
+        start_weight *= root1
+        start_rows = tf.expand_dims(start_weight * tf.linalg.diag(size), 2) * tf.expand_dims(opening, 3)
+        of_start = tf.reshape(start_rows, [-1, n, ACTIVE * n]), tf.concat([-target_slopes, error], 2) * start_weight
+        rows, rest = (
+            tf.concat([most, tf.pad(few, [(0, 0), (0, POINTS * (n + q) - n), (0, 0)])], 0)
+            for most, few in zip((rows, rest), of_start, strict=True)
+        )
+        units = tf.concat([window.active, tf.gather(window.active, window.openings)], 0)
+        blocks = blocks_of(rows, rest, units, tf.concat([window.record, opened], 0), *tf.unstack(window.sizes))
+        along = Along(state, rate, f.value, f.state, f.noise, bin_state, g.value, g.state, g.noise, innovation)
+        costs = tf.stack([loss.total(terms, loss.Terms(*alpha)), *terms])
+        return costs, blocks, along
 
-    def _rows(self, point: Point, at: slice, slopes: np.ndarray, equation: np.ndarray, data: np.ndarray) -> np.ndarray:
-        """[intervals, residuals, columns]. Built with the intervals last, where NumPy broadcasts fastest."""
-        layout, size, weights = self.network.layout, self.network.scales.size, self.weights
-        columns, count, n = self.network.problem.free.columns, len(equation), len(size)
-        span, split = ACTIVE * n, POINTS * n
-        rows = np.zeros((split + data[0].size, span + len(columns) + 1, count))
-        of_equation, of_data = (part.reshape(POINTS, -1, *rows.shape[1:]) for part in np.split(rows, [split]))
-
-        def last(array: np.ndarray) -> np.ndarray:
-            return intervals_last(array[at])
-
-        f_state, g_state = (last(part.state) * -size[:, None] for part in (point.f, point.g))
-        units, unit_rates, sample_units = map(last, (*layout.collocation[2:], layout.sample_units))
-        for unit in range(ACTIVE):
-            own = slice(unit * n, (unit + 1) * n)
-            np.multiply(f_state, units[:, None, None, unit], out=of_equation[:, :, own])
-            np.einsum("paai->pai", of_equation[:, :, own])[...] += unit_rates[:, None, unit] * size[:, None]
-            np.multiply(g_state, sample_units[:, :, None, unit], out=of_data[:, :, own])
-        of_equation[:, :, span:-1] = last(point.f.parameter)[:, :, columns] * -slopes[:, None]
-        of_data[:, :, span:-1] = last(point.g.parameter)[:, :, columns] * -slopes[:, None]
-        of_data[:, :, span:-1] *= last(layout.counts > 0)[:, :, None]
-        if weights.gain is not None:
-            of_equation -= intervals_last(weights.gain[at] @ intervals_first(rows[split:]))
-
-        discount = np.sqrt(1 + np.sum(equation**2, axis=1) / self.tolerated).T
-        of_equation *= (last(weights.equation) / discount)[:, :, None]
-        of_equation[...] = (_SUM_AND_DIFFERENCE @ of_equation.reshape(POINTS, -1)).reshape(of_equation.shape)
-        of_data *= last(weights.data)[:, :, None]
-        of_equation[:, :, -1], of_data[:, :, -1] = intervals_last(equation) / discount, intervals_last(data)
-        return intervals_first(rows if np.isfinite(rows.sum()) else np.nan_to_num(rows, posinf=0.0, neginf=0.0))
+    by_output = floats(None, POINTS, q)
+    window = Window(
+        *(floats(None, 2 * POINTS), floats(None, ACTIVE, ACTIVE), whole(None, ACTIVE), whole(None)),
+        *(floats(None, 1, 1), floats(None, ACTIVE, 2 * POINTS), by_output, by_output, floats(None, POINTS, q, ACTIVE)),
+        *(floats(2, 1 + model.inputs, None), whole(None), whole(2), whole(None)),
+    )
+    weights = Weights(floats(None, POINTS, n), by_output, by_output, floats(None, n, POINTS * q))
+    varying = floats(*network.kernel.shape), floats(None, model.parameters), floats(None, n, None)
+    return traced_step(step, *varying, floats(3, n), floats(4), window, weights)
 
 
-def _by_interval(at: Linearisation) -> Linearisation:
-    def arranged(part: tf.Tensor) -> np.ndarray:
-        array = intervals_first(np.asarray(part))
-        return array.reshape(len(array) // POINTS, POINTS, *array.shape[1:])
+def _linearised(
+    function: Callable[..., Linearisation], state: tf.Tensor, p: tf.Tensor, signals: tf.Tensor, columns: tf.Tensor
+) -> Linearisation:
+    """f or g with its taped Jacobians, as [intervals, POINTS, results, ...]. A derivative that is not finite is 0."""
+    time, inputs = tf.split(signals, [1, signals.shape[0] - 1])
+    at = function(tf.transpose(tf.reshape(state, [-1, state.shape[2]])), inputs, p, tf.squeeze(time, 0))
+    intervals, results = tf.shape(state)[0], at.value.shape[0]
 
-    return Linearisation(*(None if part is None else arranged(part) for part in at))
+    def arranged(matrices: tf.Tensor) -> tf.Tensor:
+        finite = tf.where(tf.math.is_finite(matrices), matrices, np.float64(0))
+        size = matrices.shape[1] or tf.shape(matrices)[1]
+        # TensorFlow transposes a matrix faster than it permutes three axes.
+        flat = tf.reshape(finite, [results * size, POINTS * intervals])
+        return tf.reshape(tf.transpose(flat), [intervals, POINTS, results, size])
+
+    return Linearisation(
+        tf.reshape(tf.transpose(at.value), [-1, POINTS, results]),
+        arranged(at.state),
+        arranged(tf.gather(at.parameter, columns, axis=1)),
+        None if at.noise is None else arranged(at.noise),
+    )
+
+
+def _equation_rows(
+    f: Linearisation, residual: tf.Tensor, scale: tf.Tensor, size: tf.Tensor, units: tf.Tensor
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """∂(ξ' − f) in the active weights, and in θ beside the residual: weighted, as sums and differences.
+
+    Both are [intervals, states × POINTS, columns]. Products of small matrices are far faster here than broadcasting.
+    """
+    n, active = size.shape[0], units.shape[1]
+    weight = tf.expand_dims(scale, 3)
+    by_value = tf.transpose(f.state, [0, 2, 1, 3]) * -size * weight
+    by_rate = tf.expand_dims(tf.linalg.diag(size), 1) * weight
+    mixed = tf.expand_dims(units, 1) * np.tile(loss.SUM_AND_DIFFERENCE, 2)[:, None]
+    rows = tf.reshape(mixed, [-1, 1, POINTS * active, 2 * POINTS]) @ tf.concat([by_value, by_rate], 2)
+    rest = tf.transpose(tf.concat([-f.parameter, tf.expand_dims(residual, 3)], 3), [0, 2, 1, 3]) * weight
+    rest = loss.SUM_AND_DIFFERENCE @ rest
+    return tf.reshape(rows, [-1, n * POINTS, active * n]), tf.reshape(rest, [-1, n * POINTS, tf.shape(rest)[3]])
+
+
+def _data_rows(g: Linearisation, sensor: tf.Tensor, window: Window) -> tuple[tf.Tensor, tf.Tensor]:
+    """∂(y − g) in the active weights and in θ, [intervals, POINTS × outputs, columns]."""
+    _, _, q, n = sensor.shape
+    rows = tf.expand_dims(window.sample_units, 4) @ tf.expand_dims(-sensor, 3)
+    by_parameter = g.parameter * tf.expand_dims(-window.seen, 3)
+    shape = tf.shape(by_parameter)
+    return (
+        tf.reshape(rows, [-1, POINTS * q, window.sample_units.shape[3] * n]),
+        tf.reshape(by_parameter, [shape[0], POINTS * q, shape[3]]),
+    )
+
+
+def _joined(
+    of_equation: tuple[tf.Tensor, tf.Tensor],
+    of_data: tuple[tf.Tensor, tf.Tensor],
+    scale: tf.Tensor,
+    gain: tf.Tensor,
+    data_weight: tf.Tensor,
+    error: tf.Tensor,
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """L₁'s rows, with the part that K takes from the innovations, above L₃'s."""
+    _, n, samples = gain.shape
+    share = tf.reshape(tf.reshape(scale, [-1, POINTS]) @ loss.SUM_AND_DIFFERENCE.T, [-1, n, POINTS, 1])
+    gain = tf.reshape(share * tf.expand_dims(gain, 2), [-1, n * POINTS, samples])
+    data_weight = tf.reshape(data_weight, [-1, samples, 1])
+    # The residual already has the gain's part.
+    rest = of_equation[1] - tf.pad(gain @ of_data[1], [(0, 0), (0, 0), (0, 1)])
+    data_rest = tf.concat([of_data[1], tf.reshape(error, [-1, samples, 1])], 2)
+    return (
+        tf.concat([of_equation[0] - gain @ of_data[0], of_data[0] * data_weight], 1),
+        tf.concat([rest, data_rest * data_weight], 1),
+    )

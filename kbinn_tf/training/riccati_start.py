@@ -3,7 +3,8 @@
 import numpy as np
 
 from kbinn_tf.networks.local import Grid
-from kbinn_tf.training.covariance_step import Riccati, entries_of
+from kbinn_tf.networks.pair import entries_of
+from kbinn_tf.training.covariance_step import Riccati
 
 Maps = tuple[np.ndarray, np.ndarray, np.ndarray]
 _ENTRIES_AT_ONCE = 500_000

@@ -1,19 +1,20 @@
-"""The mean network and the parameters, trained without the gain.
+"""The mean network and the parameters, trained without ψ and so without the gain.
 
 With loose process noise the network simply follows the data, and the parameters have one minimum. Tightening
-it in stages carries that minimum to the true one. The stage with the best marginal likelihood is kept.
+it in stages, which is a continuation in α₁, carries that minimum to the true one. The stage with the best marginal
+likelihood is kept.
 """
 
 from typing import NamedTuple
 
 import numpy as np
 
-from kbinn_tf.graph.linearisation import Linearisation
 from kbinn_tf.problem.first_guess import FirstGuess
-from kbinn_tf.problem.problem import Problem, Scales
-from kbinn_tf.training.layout import POINTS, Layout
-from kbinn_tf.training.levenberg import minimise
-from kbinn_tf.training.mean_step import MeanNetwork, MeanObjective, Point, Weights
+from kbinn_tf.problem.problem import Scales
+from kbinn_tf.training.layout import POINTS
+from kbinn_tf.training.loss import Terms
+from kbinn_tf.training.mean import MeanTraining, stage_at
+from kbinn_tf.training.mean_step import Along, Weights
 
 # Each state's process noise, as a multiple of √(RMS of x' · standard deviation of x).
 _LOOSENESS = (1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4)
@@ -23,74 +24,82 @@ INITIAL_FLOOR = 1e-3
 
 
 class WarmStart(NamedTuple):
-    network: MeanNetwork
-    point: Point
+    along: Along
+    parameters: np.ndarray
     slack: np.ndarray  # [states], the density of additive process noise that explains the data best
+    l1: float
     costs: list[float]
 
 
-def warm_start(problem: Problem, layout: Layout, first: FirstGuess, loosest: float = 1.0) -> WarmStart:
-    grid, scales = layout.grid, first.estimate.scales
-    states = np.concatenate([path.at(grid.centres[grid.unit_record == i]) for i, path in enumerate(first.paths)])
-    network = MeanNetwork(problem, layout, scales, first.estimate.parameters)
-    point = network.evaluate((states - scales.centre) / scales.size, network.guess)
+def warm_start(training: MeanTraining, first: FirstGuess, loosest: float = 1.0) -> WarmStart:
+    """Leaves the network and the parameters as the best stage had them."""
+    problem, along = training.problem, training.look()
     best, best_evidence = None, -np.inf
     costs: list[float] = []
     for looseness in (each for each in _LOOSENESS if each <= loosest):
-        slack = looseness**2 * network.scales.size * network.scales.rate
-        weights = smoothing_weights(network, point, slack, first.estimate.noise_variance)
-        descent = minimise(MeanObjective.at(network, weights, point), point, steps=30, tolerance=0.3)
-        point, costs = descent.point, costs + descent.costs
+        size = training.scales.size
+        slack = looseness**2 * size * training.scales.rate
+        equation = equation_weights(training, along, slack + spread_of(along.process_gain, problem.process_variance))
+        std = np.sqrt(bin_variance(training, along, first.estimate.noise_variance))
+        weights = Weights(equation, std, np.zeros_like(std), np.zeros((len(std), len(size), std[0].size)))
+        initial = 1 / np.fmax(np.sqrt(problem.initial_variance), INITIAL_FLOOR * size)
+        descent = training.minimise(stage_at(along, weights, initial, Terms(1.0, 0.0, 1.0)), steps=30, tolerance=0.3)
+        along, parameters, costs = descent.point.along, descent.point.parameters, costs + descent.costs
         # Laplace's approximation, with one random increment for each unit and state.
-        spread = np.mean(np.log(weights.equation)) * point.kernel.size + grid.units * np.log(network.scales.size).sum()
-        evidence = spread + np.log(weights.data[weights.data > 0]).sum() - costs[-1] - descent.log_determinant / 2
+        spread = (np.mean(np.log(equation)) + np.mean(np.log(size))) * descent.point.kernel.size
+        evidence = spread - costs[-1] - descent.log_determinant / 2
         if looseness >= 0.3 and first.hidden.any():
-            network, point = _rescaled(network, point, first.hidden)
+            _rescale(training, along, first.hidden)
         improved = evidence > best_evidence + 0.5
         if improved or best is None:
-            best, best_evidence = WarmStart(network, point, slack, costs), evidence
+            best, best_evidence = WarmStart(along, parameters, slack, descent.point.terms.l1, costs), evidence
+            kept = training.scales, training.network.kernel.numpy(), training.free
         if not improved and looseness <= _ALWAYS_TRIED:
             break
     assert best is not None
+    training.scales = kept[0]
+    training.assign(*kept[1:])
     return best
 
 
-def smoothing_weights(network: MeanNetwork, point: Point, slack: np.ndarray, noise_variance: np.ndarray) -> Weights:
-    problem, layout = network.problem, network.layout
-    density = slack + spread_of(point.f, np.nan_to_num(problem.process_variance))
-    variance = spread_of(point.g, noise_variance)
+def bin_variance(training: MeanTraining, along: Along, noise_variance: np.ndarray) -> np.ndarray:
+    """Of the mean of each bin's samples."""
+    return sample_variance(along, noise_variance) / np.maximum(training.layout.counts, 1)
+
+
+def sample_variance(along: Along, noise_variance: np.ndarray) -> np.ndarray:
+    variance = spread_of(along.noise_gain, noise_variance)
     # Noise in proportion to a signal vanishes with it, and must not give one sample all the weight.
-    variance = np.maximum(variance, 1e-4 * np.median(variance, axis=(0, 1)) + 1e-300)
-    initial_std = np.maximum(np.sqrt(problem.initial_variance), INITIAL_FLOOR * network.scales.size)
-    initial = np.where(np.isnan(point.initial[0][0]), 0.0, 1 / initial_std)
-    return Weights(equation_weights(network, point, density), np.sqrt(layout.counts / variance), initial)
+    least = 0.0 if along.noise_gain is None else 1e-4 * np.median(variance, axis=(0, 1))
+    return np.maximum(variance, least + 1e-300)
 
 
-def equation_weights(network: MeanNetwork, point: Point, density: np.ndarray) -> np.ndarray:
-    width = network.layout.grid.width[:, None, None]
+def equation_weights(training: MeanTraining, along: Along, density: np.ndarray) -> np.ndarray:
+    grid, scales = training.layout.grid, training.scales
+    width = grid.width[:, None, None]
     # In a long gap the units are too wide to follow the motion, so the equations count for less there.
-    pace = np.median(network.scales.rate / network.scales.size)
-    coarse = np.minimum(width * pace / 0.7, width / (3 * np.quantile(width, 0.25)))
+    coarse = width * min(np.median(scales.rate / scales.size) / 0.7, 1 / (3 * grid.short_width))
     # A state that settles within an interval turns a tiny error in itself into a large one in its rate.
-    settling = 1 + (np.nan_to_num(np.einsum("ipaa->ipa", point.f.state)) * width) ** 2
+    settling = 1 + (np.einsum("ipaa->ipa", along.jacobian) * width) ** 2
     return np.sqrt(width / POINTS / (density * np.minimum(settling, 1e20) * (1 + np.minimum(coarse, 10) ** 8)))
 
 
-def spread_of(at: Linearisation, variances: np.ndarray) -> np.ndarray:
-    """The diagonal of Q̂ or R̂."""
-    return variances * np.ones_like(at.value) if at.noise is None else np.nan_to_num(at.noise**2) @ variances
+def spread_of(gain: np.ndarray | None, variances: np.ndarray) -> np.ndarray:
+    """The diagonal of Q̂ or R̂, to which an unknown variance adds nothing."""
+    variances = np.where(np.isnan(variances), 0.0, variances)
+    return variances if gain is None else gain**2 @ variances
 
 
-def _rescaled(network: MeanNetwork, point: Point, hidden: np.ndarray) -> tuple[MeanNetwork, Point]:
+def _rescale(training: MeanTraining, along: Along, hidden: np.ndarray) -> None:
     """Replaces the guessed scales of the hidden states with those that the network now shows."""
-    old, width = network.scales, network.layout.grid.width
+    old, width = training.scales, training.layout.grid.width
 
     def average(values: np.ndarray) -> np.ndarray:
         return np.average(values.mean(axis=1), axis=0, weights=width)
 
-    centre = average(point.state)
-    size = np.clip(np.sqrt(average((point.state - centre) ** 2)), old.size / 5, old.size * 100)
-    rate = np.clip(np.sqrt(average(point.rate**2)), old.rate / 5, old.rate * 100)
+    centre = average(along.state)
+    size = np.clip(np.sqrt(average((along.state - centre) ** 2)), old.size / 5, old.size * 100)
+    rate = np.clip(np.sqrt(average(along.rate**2)), old.rate / 5, old.rate * 100)
     new = Scales(*(np.where(hidden & np.isfinite(a), a, b) for a, b in zip((centre, size, rate), old, strict=True)))
-    kernel = (point.kernel * old.size + old.centre - new.centre) / new.size
-    return network.with_scales(new), point._replace(kernel=kernel)
+    training.scales = new
+    training.assign((training.network.kernel.numpy() * old.size + old.centre - new.centre) / new.size, training.free)

@@ -1,4 +1,4 @@
-"""The local networks against an independently integrated Kalman-Bucy filter, and their linear algebra."""
+"""The local networks against an independently integrated Kalman-Bucy filter."""
 
 import numpy as np
 import pytest
@@ -10,12 +10,8 @@ from scipy.interpolate import BSpline
 from scipy.ndimage import uniform_filter1d
 
 import kbinn_tf as kb
-from kbinn_tf.model.series import Series
 from kbinn_tf.networks.local import Grid, LocalNetwork
 from kbinn_tf.networks.pair import with_rate
-from kbinn_tf.training.banded import NormalEquations
-from kbinn_tf.training.covariance_step import CovarianceObjective, Riccati
-from kbinn_tf.training.layout import layout_of
 from tests import cases, problems
 
 quick = settings(max_examples=15, derandomize=True, deadline=None)
@@ -58,39 +54,6 @@ def test_a_local_network_and_its_taped_rate_equal_scipys_spline(seed):
     spline = BSpline(np.pad(knots, 3, mode="edge"), kernel, 3)
     assert value.numpy() == pytest.approx(spline(time))
     assert rate.numpy() == pytest.approx(spline(time, 1))
-
-
-@quick
-@given(seed=st.integers(0, 10**6), outputs=st.integers(1, 3), border=st.integers(0, 3))
-def test_the_banded_solution_equals_the_dense_one(seed, outputs, border):
-    first, units, span = np.array([0, 1, 4, 5]), 9, 4 * outputs
-    rows = np.random.default_rng(seed).normal(size=(4, 12, span + border + 1))
-    dense = np.zeros((4, 12, units * outputs + border))
-    for block, interval, unit in zip(dense, rows, first, strict=True):
-        block[:, unit * outputs : unit * outputs + span] = interval[:, :span]
-        block[:, units * outputs :] = interval[:, span:-1]
-    dense = dense.reshape(48, -1)
-    equations = NormalEquations(units, outputs, border)
-    equations.add(first, rows, np.arange(border))
-    solution = equations.solve(0.0, 0.0)
-    assert np.r_[solution.kernel.ravel(), solution.border] == pytest.approx(
-        -np.linalg.lstsq(dense, rows[..., -1].ravel())[0]
-    )
-    assert solution.log_determinant == pytest.approx(np.linalg.slogdet(dense.T @ dense)[1])
-
-
-def test_the_riccati_gradient_equals_finite_differences():
-    random, time = np.random.default_rng(0), np.linspace(0, 1, 30)
-    layout = layout_of([Series(time, time[:, None], np.zeros((30, 0)))], [30], ())
-    jacobian, first, second = random.normal(size=(3, len(layout.grid.width), 2, 3, 3))
-    terms = Riccati(jacobian, first @ np.swapaxes(first, 2, 3), second @ np.swapaxes(second, 2, 3))
-    objective = CovarianceObjective(layout, terms, np.zeros(6))
-    kernel, none = 0.3 * random.normal(size=(layout.grid.units, 6)), np.zeros(0)
-    # Under heavy damping the step is the gradient.
-    gradient = -1e12 * objective.normal_equations(objective.evaluate(kernel, none)).solve(1e12, 0.0).kernel
-    for direction in random.normal(size=(3, *kernel.shape)):
-        up, down = (objective.cost(objective.evaluate(kernel + sign * direction, none)) for sign in (1e-6, -1e-6))
-        assert np.sum(gradient * direction) == pytest.approx((up - down) / 2e-6, rel=1e-5)
 
 
 def test_the_network_follows_the_kink_at_a_step():

@@ -1,0 +1,190 @@
+"""The mean network and the parameters under training: Levenberg-Marquardt steps on J, with ψ held."""
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from kbinn_tf.networks.local import ACTIVE, LocalNetwork
+from kbinn_tf.problem.problem import Problem, Scales
+from kbinn_tf.training import banded, loss
+from kbinn_tf.training.layout import Layout, units_at
+from kbinn_tf.training.mean_step import Along, Weights, Window, training_step, window_units
+from kbinn_tf.training.steps import padded
+
+# The standard deviation of the pull to the guess, in e-folds. It only matters where the data says nothing.
+_PULL = 3.0
+# Weights and parameters are of order one, so this bounds how far a linearisation is trusted.
+_LONGEST_PARAMETER_STEP = 1.5
+_LONGEST_WEIGHT_STEP = 30.0
+
+
+class Stage(NamedTuple):
+    """One J: all that is held while ξ and θ move."""
+
+    weights: Weights
+    initial: np.ndarray  # [states], 1 / standard deviation of ξ(0) − x₀, where x₀ is declared
+    tolerated: np.ndarray  # [states], the squared residual at which an interval has half its weight
+    alpha: loss.Terms
+    l2: float = 0.0
+
+
+class Point(NamedTuple):
+    """What the training step found for these weights and parameters."""
+
+    kernel: np.ndarray
+    free: np.ndarray
+    parameters: np.ndarray
+    cost: float  # J, with the parameters' priors
+    terms: loss.Terms
+    blocks: banded.Blocks
+    border: banded.Border
+    along: Along
+
+
+class Descent(NamedTuple):
+    point: Point
+    costs: list[float]
+    log_determinant: float
+
+
+class MeanTraining:
+    """Runs the training step over a layout, and assigns the weights that it reaches to the network."""
+
+    def __init__(self, problem: Problem, layout: Layout, scales: Scales, states: np.ndarray, guess: np.ndarray) -> None:
+        """`states` are ξ at the units' centres."""
+        self.problem, self.layout, self.scales = problem, layout, scales
+        self.network = LocalNetwork(layout.grid, (states - scales.centre) / scales.size, "mean")
+        self.guess = self.free = problem.free.bounds.release(guess)
+        grid = layout.grid
+        self._windows = [(*run, self._window(*run)) for run in grid.windows(window_units(problem.model))]
+        self._edges = np.append(grid.first[grid.openings], grid.units) * problem.model.states
+        self._held: tuple[Weights | None, list[Weights]] = None, []
+        self._last: tuple[np.ndarray, tuple[np.ndarray, ...]] | None = None
+
+    @property
+    def initial_state(self) -> np.ndarray:
+        """ξ at the start of each record, which is the first unit's weight."""
+        grid = self.layout.grid
+        return self.network.kernel.numpy()[grid.first[grid.openings]] * self.scales.size + self.scales.centre
+
+    def assign(self, kernel: np.ndarray, free: np.ndarray) -> None:
+        self.network.kernel.value.assign(kernel)
+        self.free = free
+
+    def look(self) -> Along:
+        """The equations along the network, before any stage has weights."""
+        (intervals, points, outputs), n = self.layout.samples.shape, self.problem.model.states
+        ones = np.ones((intervals, points, outputs))
+        weights = Weights(np.ones((intervals, points, n)), ones, ones, np.zeros((intervals, n, points * outputs)))
+        stage = Stage(weights, np.ones(n), np.ones(n), loss.Terms(1.0, 1.0, 1.0))
+        return self.evaluate(self.network.kernel.numpy(), self.free, stage).along
+
+    def evaluate(self, kernel: np.ndarray, free: np.ndarray, stage: Stage) -> Point:
+        problem, n = self.problem, self.problem.model.states
+        if self._last is None or self._last[0] is not free:
+            self._last = free, problem.free.bounds.constrain(free)
+        values, slopes = self._last[1]
+        parameters, prior, columns = problem.free.by_record(values), problem.free.prior(values), problem.free.columns
+        initial, initial_slopes = problem.initial(parameters)
+        start = np.dstack([np.isfinite(initial) * stage.initial, initial, initial_slopes[:, :, columns]])
+        by_state = np.stack([self.scales.centre, self.scales.size, stage.tolerated])
+        start[~np.isfinite(start)] = 0
+        alpha = np.array([*stage.alpha, stage.l2 / len(self._windows)])
+        shared = [tf.constant(array) for array in (parameters, start, by_state, alpha)]
+
+        step, costs, found = training_step(problem.model), np.zeros(4), []
+        band, side = np.zeros((kernel.size, ACTIVE * n + 1)), np.zeros((kernel.size, len(columns) + 1))
+        corner = np.zeros((len(parameters), len(columns) + 1, len(columns) + 1))
+        if self._held[0] is not stage.weights:
+            parts = [Weights(*(tf.constant(array[run]) for array in stage.weights)) for run, _, _ in self._windows]
+            self._held = stage.weights, parts
+        for (_, units, window), weights in zip(self._windows, self._held[1], strict=True):
+            own, blocks, along = step(padded(kernel[units], window_units(problem.model)), *shared, window, weights)
+            rows = slice(units.start * n, units.stop * n)
+            for whole, part in zip((costs, band[rows], side[rows], corner), (own, *blocks), strict=True):
+                whole += part.reshape(whole.shape)
+            found.append(along)
+
+        pull = (free - self.guess) / _PULL
+        gradient, curvature = pull / _PULL + prior.gradient * slopes, 1 / _PULL**2 + prior.curvature * slopes**2
+        border = banded.Border(self._edges, problem.free.index[:, columns], slopes, gradient, curvature)
+        along = Along(*(None if parts[0] is None else np.concatenate(parts) for parts in zip(*found, strict=True)))
+        cost = float(costs[0] + pull @ pull / 2 + prior.cost)
+        return Point(
+            kernel, free, values, cost, loss.Terms(*costs[1:]), banded.Blocks(band, side, corner), border, along
+        )
+
+    def minimise(self, stage: Stage, steps: int, tolerance: float, relative: float = 1e-3) -> Descent:
+        """Stops when a step promises less than `tolerance`, or less than the share `relative` of the misfit."""
+        descent = self._descend(
+            self.evaluate(self.network.kernel.numpy(), self.free, stage), stage, steps, tolerance, relative
+        )
+        self.assign(descent.point.kernel, descent.point.free)
+        return descent
+
+    def _descend(self, point: Point, stage: Stage, steps: int, tolerance: float, relative: float) -> Descent:
+        # What J would be if every residual were zero.
+        std = stage.weights.std[self.layout.counts > 0]
+        floor = loss.total(loss.Terms(0.0, stage.l2, np.log(np.sqrt(2 * np.pi) * std).sum()), stage.alpha)
+        costs, damping, log_determinant = [point.cost], 1e-5, np.inf
+        for _ in range(steps if np.isfinite(point.cost) else 0):
+            misfit, shrink = abs(point.cost - floor), 1.0
+            enough = max(tolerance, relative * misfit)
+            for _ in range(10):
+                # Marquardt's diagonal would freeze the smooth modes, whose curvature is tiny beside it.
+                weight = damping * (misfit + 1)
+                solution = banded.solve(point.blocks, point.border, weight / point.kernel.size, weight)
+                if solution is None:
+                    damping *= 100
+                    continue
+                log_determinant = solution.log_determinant
+                if solution.gain < enough and damping <= 1e-3:
+                    return Descent(point, costs, log_determinant)
+                length = shrink / max(1.0, np.abs(solution.weights).max() / _LONGEST_WEIGHT_STEP)
+                if length * np.abs(solution.free).max(initial=0) > _LONGEST_PARAMETER_STEP and damping < 1:
+                    damping *= 10
+                    continue
+                kernel = point.kernel + length * solution.weights.reshape(point.kernel.shape)
+                trial = self.evaluate(kernel, point.free + length * solution.free, stage)
+                if trial.cost < point.cost:
+                    break
+                damping, shrink = damping * 4, shrink / 2.5
+            else:
+                break
+            point, damping = trial, max(damping / 10, 1e-9) if shrink == 1 else damping
+            costs.append(point.cost)
+            if costs[-2] - costs[-1] < enough and shrink < 1:
+                break
+        return Descent(point, costs, log_determinant)
+
+    def _window(self, intervals: slice, units: slice) -> Window:
+        layout, grid = self.layout.part(intervals), self.layout.grid
+        points, part = (layout.collocation, layout.bins), layout.grid
+        signals = [np.dstack([each.time, each.inputs]).reshape(each.time.size, -1).T for each in points]
+        openings = grid.openings[(grid.openings >= intervals.start) & (grid.openings < intervals.stop)]
+        arrays = Window(
+            position=np.hstack([each.position for each in points]),
+            pieces=part.pieces,
+            active=part.first[:, None] - units.start + np.arange(ACTIVE),
+            record=part.record,
+            width=part.width[:, None, None],
+            units=np.swapaxes(np.hstack(units_at(part, layout.collocation.position)), 1, 2),
+            samples=layout.samples,
+            seen=(layout.counts > 0).astype(float),
+            sample_units=layout.sample_units,
+            signals=np.stack(signals),
+            openings=openings - intervals.start,
+            sizes=np.array([units.stop - units.start, len(grid.openings)]),
+            columns=self.problem.free.columns,
+        )
+        return Window(*map(tf.constant, arrays))
+
+
+def stage_at(along: Along, weights: Weights, initial: np.ndarray, alpha: loss.Terms, l2: float = 0.0) -> Stage:
+    """Cauchy's scale is set well above the residuals that nine intervals in ten have here."""
+    innovation = along.innovation.reshape(len(along.rate), 1, -1)
+    residual = loss.mean_residual(along.rate, along.dynamics, weights.gain[:, None], innovation)
+    squares = np.sum((loss.SUM_AND_DIFFERENCE @ (residual * weights.equation)) ** 2, axis=1)
+    rank = int(0.9 * len(squares))
+    return Stage(weights, initial, 10 * np.fmax(np.partition(squares, rank, axis=0)[rank], 0.3 / alpha.l1), alpha, l2)
