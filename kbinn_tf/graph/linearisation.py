@@ -81,6 +81,11 @@ class Model:
         )
 
     @functools.cached_property
+    def timing_parameters(self) -> list[int]:
+        """Those that may move the instant of a jump or kink."""
+        return [each for each in range(self.parameters) if self.switches.moved_by(self.states + self.inputs + each)]
+
+    @functools.cached_property
     def rate(self) -> Callable[..., tf.Tensor]:
         return self._function(self.f, self.states * self.noisy_dynamics, _evaluate)
 

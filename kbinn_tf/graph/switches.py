@@ -78,6 +78,11 @@ class Switches:
         self.jumps = any(operation.type in _JUMPS for operation in self._by_state)
         self.breaks = any(operation.type in _JUMPS | _KINKS for operation in self._by_time)
 
+    def moved_by(self, argument: int) -> bool:
+        """Whether this argument of the equation enters a jump or kink in time."""
+        reached = self._equation.downstream([argument])
+        return any(each.type in _JUMPS | _KINKS and each.outputs[0].name in reached for each in self._by_time)
+
     def of_state(self, arguments: Sequence[tf.Tensor]) -> tf.Tensor:
         values = self._equation.replay(arguments)
         return tf.concat([_branch(each, values, _JUMPS | _KINKS | _GUARDS) for each in self._by_state], 0)

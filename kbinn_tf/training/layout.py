@@ -1,5 +1,6 @@
 """Where the knots go, and the points at which a local network meets the equations and the data."""
 
+from collections.abc import Sequence
 from typing import NamedTuple
 
 import numpy as np
@@ -37,15 +38,18 @@ class Layout(NamedTuple):
         return Layout._make([self.grid.part(intervals), *points, *(array[intervals] for array in self[3:])])
 
 
-def layout_of(records: list[Series], features: list[int], holds: tuple[bool, ...]) -> Layout:
+def layout_of(
+    records: list[Series], features: list[int], holds: tuple[bool, ...], switches: Sequence[np.ndarray] = ()
+) -> Layout:
+    """`switches` holds each record's instants at which the dynamics jump or kink."""
     fewest = max(_FEWEST_INTERVALS // len(records), 40)
     knots = []
-    for series, count in zip(records, features, strict=True):
+    for series, count, instants in zip(records, features, switches or [np.zeros(0)] * len(records), strict=True):
         rows = len(series.time)
         # Where no averaging helps, the signal may turn between samples.
         wanted = 4 * rows if count > 0.9 * rows and rows <= 1000 else 2 * count
         most = max(_CHEAP_INTERVALS, rows // 4)
-        knots.append(_knots(series, int(np.clip(wanted, fewest, most)), most, holds))
+        knots.append(_knots(series, int(np.clip(wanted, fewest, most)), _breaks(series, instants, most // 3, holds)))
     grid = Grid.from_knots(knots)
     parts = [_record_layout(series, grid, grid.of_record(index), holds) for index, series in enumerate(records)]
     inputs, position, bin_inputs, samples, counts, powers, rates = (np.concatenate(a) for a in zip(*parts, strict=True))
@@ -55,15 +59,22 @@ def layout_of(records: list[Series], features: list[int], holds: tuple[bool, ...
     )
 
 
-def _knots(series: Series, intervals: int, most: int, holds: tuple[bool, ...]) -> np.ndarray:
-    """Spread half by time and half by samples, with a triple knot where a held input jumps."""
-    time = np.unique(series.time)
-    progress = intervals * ((time - time[0]) / series.duration + np.linspace(0, 1, len(time))) / 2
+def _breaks(series: Series, switches: np.ndarray, most: int, holds: tuple[bool, ...]) -> np.ndarray:
+    """Where the slope may jump: at the switches, and at the largest jumps of the held inputs."""
     held = series.inputs[:, ~np.array(holds, dtype=bool)]
     size = np.max(abs(np.diff(held, axis=0)) / np.maximum(np.ptp(held, axis=0), 1e-300), axis=1, initial=0)
-    largest = np.argsort(-size, kind="stable")[: most // 3]
-    jumps = np.setdiff1d(series.time[1:][largest[size[largest] >= _LARGE_JUMP]], time[[0, -1]])
+    largest = np.argsort(-size, kind="stable")[:most]
+    jumps = np.setdiff1d(series.time[1:][largest[size[largest] >= _LARGE_JUMP]], series.time[[0, -1]])
+    # A jump and a switch that differ only by rounding share their knots.
+    apart = 1e-6 * series.spacing + 16 * np.spacing(abs(series.time).max())
+    alone = np.searchsorted(switches, jumps - apart) == np.searchsorted(switches, jumps + apart)
+    return np.union1d(switches, jumps[alone])
 
+
+def _knots(series: Series, intervals: int, jumps: np.ndarray) -> np.ndarray:
+    """Spread half by time and half by samples, with a triple knot at each jump."""
+    time = np.unique(series.time)
+    progress = intervals * ((time - time[0]) / series.duration + np.linspace(0, 1, len(time))) / 2
     edges = np.interp(np.r_[time[0], jumps, time[-1]], time, progress)
     # Three intervals give a stretch between two jumps more equations than it has weights.
     pieces = np.maximum(np.round(np.diff(edges)), 3).astype(int)

@@ -17,7 +17,8 @@ from kbinn_tf.problem.probes import Path
 from kbinn_tf.problem.problem import Estimate, Problem
 from kbinn_tf.training.covariance import CovarianceTraining
 from kbinn_tf.training.covariance_step import Outputs, Riccati
-from kbinn_tf.training.layout import POINTS, Layout, layout_of, units_at
+from kbinn_tf.training.knot_search import settled_start
+from kbinn_tf.training.layout import POINTS, Layout, units_at
 from kbinn_tf.training.loss import alpha_of
 from kbinn_tf.training.mean import MeanTraining, stage_at
 from kbinn_tf.training.mean_step import Weights
@@ -29,7 +30,6 @@ from kbinn_tf.training.warm_start import (
     bin_variance,
     equation_weights,
     sample_variance,
-    warm_start,
 )
 
 # L₁'s unit: this share of the standard deviation of the noise that drives the filter's mean.
@@ -38,11 +38,13 @@ _NODES_AT_ONCE = 1_000_000
 
 
 def train_local(problem: Problem, first: FirstGuess, options: Options, loosest: float = 1.0) -> Trained:
-    layout = layout_of(first.series, first.features, problem.model.linear_holds)
-    grid, alpha, noise_variance = layout.grid, alpha_of(options), first.estimate.noise_variance
-    states = np.concatenate([path.at(grid.centres[grid.unit_record == i]) for i, path in enumerate(first.paths)])
-    mean = MeanTraining(problem, layout, first.estimate.scales, states, first.estimate.parameters)
-    warm = warm_start(mean, first, loosest)
+    mean, warm = settled_start(problem, first, loosest)
+    layout, grid, alpha, noise_variance = (
+        mean.layout,
+        mean.layout.grid,
+        alpha_of(options),
+        first.estimate.noise_variance,
+    )
     process_variance, initial, size = _process_variance(problem, warm), mean.initial_state, mean.scales.size
 
     riccati, sensitivity = _riccati_terms(mean, warm, process_variance, noise_variance)

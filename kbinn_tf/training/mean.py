@@ -8,8 +8,9 @@ import tensorflow as tf
 from kbinn_tf.networks.local import ACTIVE, LocalNetwork
 from kbinn_tf.problem.problem import Problem, Scales
 from kbinn_tf.training import banded, loss
+from kbinn_tf.training.instants import Impulses, Instants
 from kbinn_tf.training.layout import Layout, units_at
-from kbinn_tf.training.mean_step import Along, Weights, Window, training_step, window_units
+from kbinn_tf.training.mean_step import Along, Motion, Weights, Window, training_step, window_units
 from kbinn_tf.training.steps import padded
 
 # The standard deviation of the pull to the guess, in e-folds. It only matters where the data says nothing.
@@ -51,11 +52,15 @@ class Descent(NamedTuple):
 class MeanTraining:
     """Runs the training step over a layout, and assigns the weights that it reaches to the network."""
 
-    def __init__(self, problem: Problem, layout: Layout, scales: Scales, states: np.ndarray, guess: np.ndarray) -> None:
-        """`states` are ξ at the units' centres."""
+    def __init__(
+        self, problem: Problem, layout: Layout, scales: Scales, states: np.ndarray, instants: Instants
+    ) -> None:
+        """`states` are ξ at the units' centres. The parameters start as those of the layout's instants."""
         self.problem, self.layout, self.scales = problem, layout, scales
         self.network = LocalNetwork(layout.grid, (states - scales.centre) / scales.size, "mean")
-        self.guess = self.free = problem.free.bounds.release(guess)
+        self.guess = self.free = problem.free.bounds.release(instants.parameters)
+        self._instants = instants
+        self._impulses = Impulses(problem, instants, layout.grid) if problem.model.timing_parameters else None
         grid = layout.grid
         self._windows = [(*run, self._window(*run)) for run in grid.windows(window_units(problem.model))]
         self._edges = np.append(grid.first[grid.openings], grid.units) * problem.model.states
@@ -99,8 +104,10 @@ class MeanTraining:
         if self._held[0] is not stage.weights:
             parts = [Weights(*(tf.constant(array[run]) for array in stage.weights)) for run, _, _ in self._windows]
             self._held = stage.weights, parts
-        for (_, units, window), weights in zip(self._windows, self._held[1], strict=True):
-            own, blocks, along = step(padded(kernel[units], window_units(problem.model)), *shared, window, weights)
+        motions = self._motions(kernel, values)
+        for (_, units, window), weights, motion in zip(self._windows, self._held[1], motions, strict=True):
+            own_weights = padded(kernel[units], window_units(problem.model))
+            own, blocks, along = step(own_weights, *shared, window, weights, *motion)
             rows = slice(units.start * n, units.stop * n)
             for whole, part in zip((costs, band[rows], side[rows], corner), (own, *blocks), strict=True):
                 whole += part.reshape(whole.shape)
@@ -157,6 +164,14 @@ class MeanTraining:
             if costs[-2] - costs[-1] < enough and shrink < 1:
                 break
         return Descent(point, costs, log_determinant)
+
+    def _motions(self, kernel: np.ndarray, values: np.ndarray) -> list[tuple[Motion, ...]]:
+        """For each window its `Motion`, if the model's step takes one."""
+        if self._impulses is None:
+            return [()] * len(self._windows)
+        held = self.problem.free.by_record(np.where(self._instants.moving, self._instants.parameters, values))
+        impulses = self._impulses(kernel * self.scales.size + self.scales.centre, held)
+        return [(Motion(tf.constant(held), tf.constant(impulses[run])),) for run, _, _ in self._windows]
 
     def _window(self, intervals: slice, units: slice) -> Window:
         layout, grid = self.layout.part(intervals), self.layout.grid

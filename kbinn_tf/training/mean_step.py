@@ -50,6 +50,13 @@ class Weights(NamedTuple):
     gain: Any  # [states, POINTS × outputs], from the interval's innovations
 
 
+class Motion(NamedTuple):
+    """How f follows the parameters that move a switch, while the knots stay. See `instants`."""
+
+    held: Any  # [records, parameters], at which f is evaluated
+    impulses: Any  # [intervals, states, columns]
+
+
 class Along(NamedTuple):
     """The mean network and the equations along it, [intervals, POINTS, ...]. Jacobians are in the user's units."""
 
@@ -82,6 +89,7 @@ def training_step(model: Model) -> Callable[..., Any]:
         stage: tf.Tensor,
         window: Window,
         weights: Weights,
+        motion: Motion | None = None,
     ) -> Any:
         """`parameters` are by record. So is `start`: for each state its weight, x₀ and ∂x₀/∂θ.
 
@@ -96,13 +104,17 @@ def training_step(model: Model) -> Callable[..., Any]:
         value, slope = with_rate(mean, window.position)
         state, bin_state = tf.split(value * size + centre, 2, 1)
         rate = tf.split(slope, 2, 1)[0] * (size / window.width)
-        p = tf.transpose(tf.gather(parameters, tf.reshape(tf.stack([window.record] * POINTS, 1), [-1])))
-        f, g = (
-            _linearised(function, x, p, signals, window.columns)
-            for function, x, signals in zip(
-                (model.dynamics, model.measurement), (state, bin_state), tf.unstack(window.signals), strict=True
-            )
-        )
+        records = tf.reshape(tf.stack([window.record] * POINTS, 1), [-1])
+        p, (at_points, at_bins) = tf.transpose(tf.gather(parameters, records)), tf.unstack(window.signals)
+        g = _linearised(model.measurement, bin_state, p, at_bins, window.columns)
+        if motion is None:
+            f = _linearised(model.dynamics, state, p, at_points, window.columns)
+        else:
+            held = tf.transpose(tf.gather(motion.held, records))
+            f = _linearised(model.dynamics, state, held, at_points, window.columns)
+            slopes = f.parameter + motion.impulses[:, None]
+            lead = tf.gather(tf.gather(parameters - motion.held, window.columns, axis=1), window.record)
+            f = f._replace(value=f.value + tf.reduce_sum(slopes * lead[:, None, None], 3), parameter=slopes)
         active = tf.gather(kernel, window.active)
         # Averaging the units over each output's own samples makes the binning exact for a linear g.
         averaged = tf.reshape(tf.reshape(window.sample_units, [-1, POINTS * q, ACTIVE]) @ active, [-1, POINTS, q, n])
@@ -159,7 +171,8 @@ def training_step(model: Model) -> Callable[..., Any]:
     )
     weights = Weights(floats(None, POINTS, n), by_output, by_output, floats(None, n, POINTS * q))
     varying = floats(*network.kernel.shape), floats(None, model.parameters), floats(None, n, None)
-    return traced_step(step, *varying, floats(3, n), floats(4), window, weights)
+    motion = [Motion(floats(None, model.parameters), floats(None, n, None))] if model.timing_parameters else []
+    return traced_step(step, *varying, floats(3, n), floats(4), window, weights, *motion)
 
 
 def _linearised(

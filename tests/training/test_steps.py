@@ -16,6 +16,7 @@ from kbinn_tf.problem.problem import Scales, problem_of
 from kbinn_tf.training import mean_step
 from kbinn_tf.training.covariance import CovarianceTraining
 from kbinn_tf.training.covariance_step import Outputs, Riccati
+from kbinn_tf.training.instants import instants_of
 from kbinn_tf.training.layout import layout_of
 from kbinn_tf.training.local import train_local
 from kbinn_tf.training.loss import COVARIANCE_TOLERANCE, Terms
@@ -39,7 +40,9 @@ def anywhere():
     problem = problem_of(system, [problems.spring_record(rows=rows) for rows in (60, 700)])
     layout, random = layout_of(problem.series, [60, 700], ()), np.random.default_rng(0)
     scales = Scales(np.array([0.1, -0.2]), np.array([0.5, 3.0]), np.ones(2))
-    training = MeanTraining(problem, layout, scales, random.normal(size=(layout.grid.units, 2)), np.array([20, 0.5]))
+    training = MeanTraining(
+        problem, layout, scales, random.normal(size=(layout.grid.units, 2)), instants_of(problem, np.array([20, 0.5]))
+    )
     shapes = [(2, 2), (2, 1), (2, 1), (2, 2)]
     weights = mean_step.Weights(*(random.uniform(0.1, 1, (len(layout.samples), *shape)) for shape in shapes))
     return training, Stage(weights, np.array([3.0, 2.0]), np.array([50.0, 80.0]), ALPHA, l2=5.0)

@@ -1,0 +1,56 @@
+"""Warm starts on new knots, until the knots lie where the parameters put the switches."""
+
+import numpy as np
+
+from kbinn_tf.problem.first_guess import FirstGuess
+from kbinn_tf.problem.problem import Problem
+from kbinn_tf.training.instants import Instants, instants_of
+from kbinn_tf.training.layout import layout_of
+from kbinn_tf.training.mean import MeanTraining
+from kbinn_tf.training.warm_start import WarmStart, warm_start
+
+_MOST_LAYOUTS = 20
+# The share of its interval by which an instant may miss its knot. The error is of second order in it.
+_SETTLED = 0.2
+# A loose ξ is pinned by the data, and lets an instant move by less than an interval. From here on it feels the record.
+_TIGHT = 0.01
+
+
+def settled_start(problem: Problem, first: FirstGuess, loosest: float) -> tuple[MeanTraining, WarmStart]:
+    """One warm start is enough unless a parameter moves an instant.
+
+    The other parameters begin at their guesses each time, since a misplaced switch may have led them astray.
+    """
+    instants = instants_of(problem, first.estimate.parameters)
+    stride, last = np.ones(len(problem.free)), np.zeros(len(problem.free))
+    for _ in range(_MOST_LAYOUTS if instants.moving.any() else 0):
+        mean = _training(problem, first, instants)
+        warm_start(mean, first, loosest)
+        found = warm_start(mean, first, min(_TIGHT, loosest)).parameters
+        start = problem.free.bounds.release(instants.parameters)
+        step = np.where(instants.moving, mean.free - start, 0.0)
+        # Steps that do not shrink are lengthened.
+        stride = np.where(step * last > last**2 / 2, 2 * stride, np.where(step * last < 0, stride / 4, stride))
+        stride, last = np.maximum(stride, 1.0), step
+        if not _miss(problem, instants, mean, found) > _SETTLED:
+            break
+        moved = problem.free.bounds.constrain(start + stride * step)[0]
+        instants = instants_of(problem, np.where(instants.moving, moved, instants.parameters))
+    mean = _training(problem, first, instants)
+    return mean, warm_start(mean, first, loosest)
+
+
+def _training(problem: Problem, first: FirstGuess, instants: Instants) -> MeanTraining:
+    switches = instants.by_record(len(first.series))
+    layout = layout_of(first.series, first.features, problem.model.linear_holds, switches)
+    grid = layout.grid
+    states = np.concatenate([path.at(grid.centres[grid.unit_record == i]) for i, path in enumerate(first.paths)])
+    return MeanTraining(problem, layout, first.estimate.scales, states, instants)
+
+
+def _miss(problem: Problem, instants: Instants, mean: MeanTraining, parameters: np.ndarray) -> float:
+    """How far the instants are from their knots, as a share of the interval."""
+    free, grid = problem.free, mean.layout.grid
+    change = (parameters - instants.parameters)[free.index[instants.record][:, free.columns]]
+    shifts = np.sum(instants.slopes * change, axis=1)
+    return float(np.max(abs(shifts) / grid.width[instants.intervals(grid)], initial=0))
