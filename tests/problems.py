@@ -1,13 +1,18 @@
 """Small systems and recordings for tests. The recordings come from SciPy, and not from the code under test."""
 
 import itertools
+import os
 
 import numpy as np
+import pytest
 import tensorflow as tf
 from scipy.integrate import solve_ivp
 from scipy.linalg import expm
 
 import kbinn_tf as kb
+
+FOLDER = os.environ.get("KBINN_DATA_DIR")
+needs_data = pytest.mark.skipif(not FOLDER, reason="KBINN_DATA_DIR does not name the folder of real recordings")
 
 
 def solve(rates, initial, time, levels=None, method="DOP853"):

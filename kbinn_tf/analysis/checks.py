@@ -7,11 +7,10 @@ from scipy import special
 
 from kbinn_tf.analysis.findings import OutputCheck
 from kbinn_tf.analysis.record_view import RecordView
+from kbinn_tf.estimation.process_noise import SIGNIFICANCE
 from kbinn_tf.model.system import names
 from kbinn_tf.problem.problem import Problem, linearise_at
 
-# Over all the tests of a fit together.
-SIGNIFICANCE = 0.002
 # With enough data every real model fails a test, so a pattern must also be large enough to matter.
 LARGE_FORCE = 0.05
 _LARGE_PATTERN = 0.02

@@ -1,5 +1,6 @@
 """One maximum of the likelihood, with everything that is derived from it on demand."""
 
+import copy
 import functools
 from dataclasses import dataclass
 
@@ -7,18 +8,17 @@ import numpy as np
 import tensorflow as tf
 
 from kbinn_tf.analysis.checks import Checks, check
-from kbinn_tf.analysis.identifiability import undetermined
-from kbinn_tf.analysis.profile import distant_equal
+from kbinn_tf.analysis.posterior import Posterior, posterior_of
 from kbinn_tf.analysis.record_view import RecordView, view_of
-from kbinn_tf.analysis.uncertainty import Uncertainty, uncertainty_of
+from kbinn_tf.estimation.process_noise import price
 from kbinn_tf.estimation.refinement import Refined, local_modes
 from kbinn_tf.filtering.sweep import Integration
 from kbinn_tf.problem.problem import Estimate, Problem, Scales
 from kbinn_tf.training.outcome import Trained
 
 _MODE_PROBES = 50
-_LARGE_ERROR = 0.03
-_BENDING_SIGNAL, _VERY_FAINT_SIGNAL = 10_000.0, 1000.0
+# Below this sum of squares, in standard deviations, the fitted motion could be noise.
+_FAINT_SIGNAL = 1000.0
 
 
 @dataclass(frozen=True, eq=False)
@@ -26,6 +26,7 @@ class Fit:
     refined: Refined
     trained: Trained | None  # None if no networks were trained
     held: bool  # whether the parameters were kept at the networks' values
+    seed: int = 0
 
     @property
     def problem(self) -> Problem:
@@ -43,10 +44,11 @@ class Fit:
     def scales(self) -> Scales:
         return self.refined.likelihood.unknowns.estimate.scales
 
-    @property
+    @functools.cached_property
     def score(self) -> float:
-        """The log-likelihood with the priors, −∞ for a failed fit."""
-        return -np.inf if self.failed else self.refined.optimum.at.log_posterior
+        """The log-likelihood with the priors, less the price of its process noise. −∞ for a failed fit."""
+        at = self.refined.optimum.at
+        return -np.inf if self.failed else at.log_posterior - price(at, self.refined.likelihood.unknowns)
 
     @functools.cached_property
     def failed(self) -> bool:
@@ -71,6 +73,12 @@ class Fit:
             for record in range(len(self.problem.series))
         ]
 
+    def with_networks(self, trained: Trained) -> "Fit":
+        """A copy that keeps all that has been derived so far."""
+        other = copy.copy(self)
+        object.__setattr__(other, "trained", trained)
+        return other
+
     def forget_views(self) -> None:
         """Frees memory, of which each view takes several times as much as its record."""
         vars(self).pop("views", None)
@@ -80,8 +88,8 @@ class Fit:
         return check(self.problem, self.views)
 
     @functools.cached_property
-    def uncertainty(self) -> Uncertainty:
-        return uncertainty_of(self.refined, bool(self.checks.patterned), all_fitted=not self.held)
+    def posterior(self) -> Posterior:
+        return posterior_of(self.refined, bool(self.checks.patterned), self.seed)
 
     @functools.cached_property
     def modes(self) -> np.ndarray:
@@ -91,32 +99,13 @@ class Fit:
         return local_modes(self.problem, view.mean[rows], rows, view.start.parameters)
 
     @functools.cached_property
-    def signal_energy(self) -> float:
-        """The sum of squares of the fitted outputs' motion, in standard deviations of the innovations."""
+    def faint(self) -> bool:
+        """Whether noise can pass for motion. A false maximum may then be sharp, with small standard errors."""
         motions = [
             (view.fitted_outputs - view.fitted_outputs.mean(axis=0)) / view.innovation_std for view in self.views
         ]
-        return float(sum(np.sum(m[np.isfinite(v.innovations)] ** 2) for m, v in zip(motions, self.views, strict=True)))
-
-    @property
-    def very_faint(self) -> bool:
-        """Whether noise can pass for motion. A false maximum may then be sharp, with small standard errors."""
-        return self.signal_energy < _VERY_FAINT_SIGNAL
-
-    @property
-    def imprecise(self) -> bool:
-        """Whether a parameter that the data says something about has a standard error of several percent."""
-        size = np.maximum(abs(self.parameters), self.problem.free.bounds.scale)
-        return bool((self.uncertainty.std_error > _LARGE_ERROR * size)[~self.uncertainty.flat].any())
-
-    @functools.cached_property
-    def ridge_end(self) -> np.ndarray | None:
-        """Only a faint signal leaves the likelihood wide enough to bend, so other fits are spared the search."""
-        if self.held or not self.imprecise or self.signal_energy > _BENDING_SIGNAL:
-            return None
-        if undetermined(self.problem.free, self.parameters, self.uncertainty).any():
-            return None
-        return distant_equal(self.refined, self.uncertainty)
+        energy = sum(np.sum(m[np.isfinite(v.innovations)] ** 2) for m, v in zip(motions, self.views, strict=True))
+        return bool(energy < _FAINT_SIGNAL)
 
     def trajectory(self, time: tf.Tensor, record: int = 0) -> tuple[tf.Tensor, tf.Tensor]:
         """ξ [points, states] and ψ [points, states, states]. Without networks, the smoother's, interpolated."""

@@ -3,34 +3,40 @@
 import numpy as np
 from scipy.sparse.csgraph import connected_components
 
+from kbinn_tf.analysis.account import Account
 from kbinn_tf.analysis.findings import FitWarning
-from kbinn_tf.analysis.uncertainty import Uncertainty
-from kbinn_tf.problem.parameters import FreeParameters
+from kbinn_tf.analysis.fit import Fit
 
-# Standard errors as shares of a parameter's size: with the first, its interval spans zero to twice its size.
-_LOOSE, _LOOSE_TOGETHER, _FIRM = 0.5, 0.3, 0.15
+# A combination counts as determined if its standard error is below this share of it.
+_FIRM = 0.15
 _SUPERSCRIPTS = {1.0: "", 2.0: "²", 3.0: "³"}
 
 
-def undetermined(free: FreeParameters, values: np.ndarray, uncertainty: Uncertainty) -> np.ndarray:
-    """A value near zero is judged against its guess: c = 0 ± 0.001 is an answer, if 0.1 was expected."""
-    size = np.minimum(np.maximum(abs(values), abs(free.guess)), free.bounds.upper - free.bounds.lower)
-    std = uncertainty.std_error
-    # Along a ridge the curvature is a poorer guide, so parameters that trade off are judged more strictly.
-    loose = (std > np.where(std > 5 * uncertainty.alone, _LOOSE_TOGETHER, _LOOSE) * size) & (free.guess != 0)
-    return uncertainty.flat | loose | ((std > 2 * _LOOSE * abs(values)) & (std > 100 * uncertainty.alone))
-
-
-def identifiability_warnings(free: FreeParameters, values: np.ndarray, uncertainty: Uncertainty) -> list[FitWarning]:
-    """One for each group of parameters that trade off against each other."""
-    loose = np.flatnonzero(undetermined(free, values, uncertainty))
-    count, groups = connected_components(abs(uncertainty.correlation[np.ix_(loose, loose)]) > 0.3)
-    warnings = []
+def identifiability_warnings(fit: Fit, account: Account) -> list[FitWarning]:
+    """One for each group of parameters that trade off against each other, and one for the likeliest rival."""
+    names, posterior, loose = np.array(fit.problem.free.names), fit.posterior, np.flatnonzero(account.undetermined)
+    count, groups = connected_components(abs(posterior.correlation[np.ix_(loose, loose)]) > 0.3)
+    found = []
     for members in (loose[groups == group] for group in range(count)):
-        group = [free.names[index] for index in members]
-        covariance = uncertainty.covariance[np.ix_(members, members)]
-        warnings.append(FitWarning("unidentifiable", _explanation(group, values[members], covariance), tuple(group)))
-    return warnings
+        covariance = posterior.covariance[np.ix_(members, members)]
+        message = _explanation(names[members].tolist(), fit.parameters[members], covariance)
+        if not account.profiled and not posterior.flat[members].all():
+            message += " This is read from the curvature; --profile (profile=True) may still find bounds."
+        found.append((members, message))
+    if (unsettled := account.unsettled & ~account.undetermined).any():
+        message = (
+            f"The likelihood is a long, curved ridge in {', '.join(names[unsettled])}, so even these intervals may be "
+            "too narrow. Use --profile (profile=True), or record a stronger signal."
+        )
+        found.append((unsettled, message))
+    for other, apart in account.rivals[:1]:
+        values = ", ".join(f"{n} = {v:.4g}" for n, v in zip(names[apart], other.parameters[apart], strict=True))
+        message = (
+            f"Another solution fits almost as well: {values} (log-likelihood {max(0.0, fit.score - other.score):.1f} "
+            "lower). Rule one out with bounds or a prior, or record more data."
+        )
+        found.append((apart, message))
+    return [FitWarning("unidentifiable", message, tuple(names[members].tolist())) for members, message in found]
 
 
 def _explanation(group: list[str], values: np.ndarray, covariance: np.ndarray) -> str:
@@ -40,11 +46,14 @@ def _explanation(group: list[str], values: np.ndarray, covariance: np.ndarray) -
     firm = (variance < _FIRM**2) | (variance < 1e-6 * variance.max())
     firm[-1] = False
     spare = int((~firm).sum())
-    fix = "it" if len(group) == 1 else f"{'one' if spare == 1 else spare} of them"
+    fix = "it" if len(group) == 1 else "one of them" if spare == 1 else "some of them"
     plain = f"The data does not determine {listed}. Fix {fix}, give a prior, or excite the system more."
     if not firm.any():
         return plain
     powers = _echelon(directions[:, firm].T)
+    # A parameter whose interval is open must not be called determined, whatever the curvature at one point says.
+    if np.any(np.count_nonzero(abs(powers) > 0.02, axis=1) < 2):
+        return f"The data does not determine {listed}. Fix some of them, give a prior, or excite the system more."
     sums = _echelon(powers * np.sign(values) / size)
     if _is_simple(powers):
         found = [f"{_product(group, _rounded(row))} = {np.prod(size ** _rounded(row)):.4g}" for row in powers]

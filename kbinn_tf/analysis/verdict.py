@@ -2,14 +2,18 @@
 
 import numpy as np
 
+from kbinn_tf.analysis.account import Account
 from kbinn_tf.analysis.checks import LARGE_FORCE, likeliest_term
 from kbinn_tf.analysis.findings import FitWarning, Outlier
 from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.analysis.identifiability import identifiability_warnings
-from kbinn_tf.analysis.rivals import ridge_warnings, rival_warnings
+from kbinn_tf.base.numerals import instant
+from kbinn_tf.estimation.process_noise import vanished_sensors
+from kbinn_tf.model.system import names
 
 _FEWEST_SAMPLES_PER_PERIOD = 3.5
-_MUCH_NOISE, _MUCH_DROPPED = 0.15, 0.2
+# Shares of a rate: what process noise supplies, and what the linearisation drops.
+MUCH_NOISE, _MUCH_DROPPED = 0.15, 0.2
 _LISTED_TIMES = 10
 
 FAILURE = FitWarning(
@@ -19,21 +23,13 @@ FAILURE = FitWarning(
 )
 
 
-def warnings_of(fit: Fit, others: list[Fit]) -> list[FitWarning]:
-    if fit.failed:
-        return [FAILURE]
-    warnings = [
-        *mendable_warnings(fit),
-        *identifiability_warnings(fit.problem.free, fit.parameters, fit.uncertainty),
-        *rival_warnings(fit, others),
-        *_outliers(fit),
-    ]
-    return warnings if any(warning.doubtful for warning in warnings) else warnings + ridge_warnings(fit)
+def warnings_of(fit: Fit, account: Account) -> list[FitWarning]:
+    return [*mendable_warnings(fit), *identifiability_warnings(fit, account), *_outliers(fit)]
 
 
 def mendable_warnings(fit: Fit) -> list[FitWarning]:
     """Those that a false maximum can cause."""
-    return [*_mismatch(fit), *_convergence(fit), *(_sampling(fit) or _nonlinearity(fit)), *_bounds(fit)]
+    return [*_mismatch(fit), *_convergence(fit), *(_sampling(fit) or _nonlinearity(fit)), *_bounds(fit), *_sensors(fit)]
 
 
 def outliers_of(fit: Fit) -> list[Outlier]:
@@ -76,16 +72,16 @@ def _mismatch(fit: Fit) -> list[FitWarning]:
 
 
 def _convergence(fit: Fit) -> list[FitWarning]:
-    uncertainty = fit.uncertainty
+    posterior = fit.posterior
     # The networks alone are not meant to reach the maximum; their distance from it widens the intervals.
-    short = abs(uncertainty.shortfall) > (10 if fit.held else 1) * uncertainty.std_error
+    short = abs(posterior.shortfall) > (10 if fit.held else 1) * posterior.std_error
     if fit.held:
-        short &= abs(uncertainty.shortfall) > 0.1 * abs(fit.parameters)
+        short &= abs(posterior.shortfall) > 0.1 * abs(fit.parameters)
     if not short.any():
         return []
-    names = tuple(np.array(fit.problem.free.names)[short].tolist())
+    rising = tuple(np.array(fit.problem.free.names)[short].tolist())
     remedy = "Turn refinement on." if fit.held else "Start again with these values as guesses, or smooth sharp kinks."
-    return [FitWarning("not_converged", f"The likelihood still rises in {', '.join(names)}. {remedy}", names)]
+    return [FitWarning("not_converged", f"The likelihood still rises in {', '.join(rising)}. {remedy}", rising)]
 
 
 def _sampling(fit: Fit) -> list[FitWarning]:
@@ -97,7 +93,7 @@ def _sampling(fit: Fit) -> list[FitWarning]:
             "Record more, or fix some of them."
         )
         return [FitWarning("sparse_sampling", message)]
-    if fit.checks.force_share.max() > _MUCH_NOISE and fit.very_faint:
+    if fit.checks.force_share.max() > MUCH_NOISE and fit.faint:
         message = (
             "Much of the motion is put down to process noise, and the samples are too few to tell that from a "
             "motion faster than the sampling. Sample faster or for longer."
@@ -129,13 +125,13 @@ def _nonlinearity(fit: Fit) -> list[FitWarning]:
 
 
 def _bounds(fit: Fit) -> list[FitWarning]:
-    free, uncertainty, warnings = fit.problem.free, fit.uncertainty, []
+    free, posterior, warnings = fit.problem.free, fit.posterior, []
     for side, bounds, sign in (("lower", free.bounds.lower, -1), ("upper", free.bounds.upper, 1)):
-        near = abs(fit.parameters - bounds) < np.minimum(0.1 * uncertainty.std_error, 0.01 * free.bounds.scale)
-        for entry in np.flatnonzero(near & ~uncertainty.flat):
+        near = abs(fit.parameters - bounds) < np.minimum(0.1 * posterior.std_error, 0.01 * free.bounds.scale)
+        for entry in np.flatnonzero(near & ~posterior.flat):
             name, pushed = (
                 free.names[entry],
-                bool(sign * uncertainty.pressure[entry] > 3 * uncertainty.inflation[entry]),
+                bool(sign * posterior.pressure[entry] > 3 * posterior.inflation[entry]),
             )
             advice = (
                 "The data asks for a value beyond it, which biases the others. Widen the bound, or check the model."
@@ -147,11 +143,30 @@ def _bounds(fit: Fit) -> list[FitWarning]:
     return warnings
 
 
+def silent_sensors(fit: Fit) -> list[str]:
+    """The outputs whose estimated noise level cannot be told from zero."""
+    problem, (likelihood, optimum) = fit.problem, fit.refined
+    estimated = np.array(names(problem.system.outputs))[np.isnan(problem.noise_variance)]
+    return estimated[vanished_sensors(optimum.at, likelihood.unknowns)].tolist()
+
+
+def _sensors(fit: Fit) -> list[FitWarning]:
+    silent = silent_sensors(fit)
+    if not silent or not fit.refined.likelihood.unknowns.active_noises(fit.refined.optimum.at.values).any():
+        return []
+    message = (
+        f"The noise of {', '.join(silent)} came out as zero, with process noise in its place. The fit then rests on "
+        "single steps from sample to sample, where any flaw of the model or of an input's hold biases it. Declare "
+        "the sensor's noise_std, or process_noise=0 for a model that must run free."
+    )
+    return [FitWarning("at_bound", message)]
+
+
 def _outliers(fit: Fit) -> list[FitWarning]:
     found = outliers_of(fit)
     if not found:
         return []
-    times = ", ".join(f"{outlier.time:.14g}" for outlier in found[:_LISTED_TIMES])
+    times = ", ".join(instant(each.time, fit.problem.series[each.record].spacing) for each in found[:_LISTED_TIMES])
     more = f" and {len(found) - _LISTED_TIMES} more" if len(found) > _LISTED_TIMES else ""
     dominant = sum(outlier.size**2 for outlier in found) > 3 * fit.problem.samples
     advice = "They were given no weight." if fit.robust else "Remove them, or fit with --robust (robust=True)."

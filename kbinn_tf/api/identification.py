@@ -42,14 +42,11 @@ def identify(
         first = first_guess(problem, problem.free.guess)
 
         search = Search(problem, first, options, report)
-        fit = search.attempt(first)
-        report("Checking the fit")
-        search.keep(fit)
-        search.restart_while_poor()
+        search.run()
 
         best = search.best
         errors = validate(best, held_out, options.horizon) if held_out and not best.failed else []
-        return summarise(best, search.fits, errors, options, report)
+        return summarise(best, search.fits, search.restarts, errors, options, report)
 
 
 @functools.cache

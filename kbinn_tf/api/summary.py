@@ -10,28 +10,29 @@ import scipy
 import tensorflow as tf
 import tensorflow_probability as tfp
 
+from kbinn_tf.analysis.account import Account, account_of, differing
 from kbinn_tf.analysis.findings import ParameterEstimate, Rival, Validation
 from kbinn_tf.analysis.fit import Fit
-from kbinn_tf.analysis.identifiability import undetermined
-from kbinn_tf.analysis.profile import profile_interval
-from kbinn_tf.analysis.rivals import alternatives, differing, roughness
-from kbinn_tf.analysis.verdict import outliers_of, warnings_of
+from kbinn_tf.analysis.verdict import FAILURE, outliers_of, silent_sensors, warnings_of
 from kbinn_tf.api.result import Result
 from kbinn_tf.base.options import Options
 from kbinn_tf.base.version import __version__
 from kbinn_tf.model.parts import bounds
 from kbinn_tf.model.system import names
 
-# No standard error is believed below this share of the value, even from data without noise.
-_ROUNDING = 1e-7
-
 
 def summarise(
-    fit: Fit, attempts: list[Fit], validation: list[Validation], options: Options, progress: Callable[[str], None]
+    fit: Fit,
+    attempts: list[Fit],
+    restarts: int,
+    validation: list[Validation],
+    options: Options,
+    progress: Callable[[str], None],
 ) -> Result:
-    problem, warnings = fit.problem, warnings_of(fit, attempts)
+    account = None if fit.failed else account_of(fit, attempts, options.profile, progress)
+    problem, warnings = fit.problem, warnings_of(fit, account) if account else [FAILURE]
     log_likelihood = -np.inf if fit.failed else float(fit.refined.optimum.at.log_likelihood)
-    fitted = int(fit.refined.likelihood.unknowns.fitted.sum())
+    fitted = int(fit.refined.optimum.fitted.sum()) + fit.held * len(problem.free)
     history = (fit.trained.history if fit.trained else {}) | {"refinement": [-v for v in fit.refined.optimum.history]}
     packages = {"tensorflow": tf, "tensorflow_probability": tfp, "keras": keras, "numpy": np, "scipy": scipy}
     return Result(
@@ -39,13 +40,13 @@ def summarise(
         system=problem.system.name,
         records=[series.name for series in problem.series],
         samples=problem.samples,
-        parameters=_parameters(fit, attempts, options, progress),
+        parameters=_parameters(fit, account),
         log_likelihood=log_likelihood,
         aic=2 * fitted - 2 * log_likelihood,
         bic=float(np.log(problem.samples)) * fitted - 2 * log_likelihood,
         warnings=warnings,
-        notes=_notes(fit),
-        restarts=len(attempts) - 1,
+        notes=_notes(fit, options),
+        restarts=restarts,
         validation=validation,
         history={stage: list(map(float, costs)) for stage, costs in history.items()},
         losses=fit.trained.losses if fit.trained else {},
@@ -57,19 +58,21 @@ def summarise(
     )
 
 
-def _notes(fit: Fit) -> list[str]:
+def _notes(fit: Fit, options: Options) -> list[str]:
     notes = [f"{series.name}: {note}" for series in fit.problem.series for note in series.notes]
-    if not fit.failed and (widest := fit.uncertainty.inflation.max(initial=1.0)) > 1.1:
+    if not fit.failed and (widest := fit.posterior.inflation.max(initial=1.0)) > 1.1:
         notes.append(
             f"The residuals are not white, so the intervals are up to {widest:.2g} times as wide as the standard "
             "errors alone would make them. Quote the intervals."
         )
+    if not fit.failed and (silent := silent_sensors(fit)):
+        notes.append(f"The noise of {', '.join(silent)} is too small to tell from zero; its level is only a floor.")
+    if not fit.failed and fit.trained is None and options.architecture != "none":
+        notes.append("The filter alone found this solution, and no networks did, so network_value is NaN.")
     return notes
 
 
-def _parameters(
-    fit: Fit, attempts: list[Fit], options: Options, progress: Callable[[str], None]
-) -> dict[str, ParameterEstimate]:
+def _parameters(fit: Fit, account: Account | None) -> dict[str, ParameterEstimate]:
     free, estimates = fit.problem.free, {}
     from_networks = fit.trained.estimate.parameters if fit.trained else np.full(len(free), np.nan)
     for column, parameter in enumerate(fit.problem.system.parameters):
@@ -79,28 +82,13 @@ def _parameters(
             continue
         for entry in np.unique(free.index[:, column]):
             value, std, interval = np.nan, np.inf, bounds(parameter)
-            if not fit.failed:
-                value, (std, interval) = float(fit.parameters[entry]), _spread(fit, attempts, entry)
-                if options.profile and not fit.held:
-                    progress(f"Profiling {free.names[entry]}")
-                    interval = profile_interval(fit.refined, fit.uncertainty, entry)
+            if account:
+                value, std = float(fit.parameters[entry]), float(account.std_error[entry])
+                interval = float(account.lower[entry]), float(account.upper[entry])
             estimates[free.names[entry]] = ParameterEstimate(
                 value, float(from_networks[entry]), std, interval, parameter.unit
             )
     return estimates
-
-
-def _spread(fit: Fit, attempts: list[Fit], entry: int) -> tuple[float, tuple[float, float]]:
-    free, uncertainty, value = fit.problem.free, fit.uncertainty, fit.parameters[entry]
-    lower, upper = float(free.bounds.lower[entry]), float(free.bounds.upper[entry])
-    std = np.hypot(uncertainty.std_error[entry] / uncertainty.inflation[entry], roughness(fit, attempts)[entry])
-    std = float(max(np.hypot(std, fit.held * uncertainty.shortfall[entry]), _ROUNDING * abs(value)))
-    if undetermined(free, fit.parameters, uncertainty)[entry]:
-        # The curvature at one point says nothing of how far so flat a likelihood reaches.
-        return np.inf if uncertainty.flat[entry] else std, (lower, upper)
-    half = uncertainty.quantile * uncertainty.inflation[entry] * std
-    ends = [value - half, value + half, *(other[entry] for other in alternatives(fit, attempts))]
-    return std, (max(float(min(ends)), lower), min(float(max(ends)), upper))
 
 
 def _details(fit: Fit, attempts: list[Fit]) -> dict[str, Any]:
@@ -112,11 +100,11 @@ def _details(fit: Fit, attempts: list[Fit]) -> dict[str, Any]:
 
     rivals: list[Fit] = []
     for other in sorted((each for each in attempts if not each.failed), key=lambda each: -each.score):
-        new = all((abs(other.parameters - known.parameters) > fit.uncertainty.std_error).any() for known in rivals)
+        new = all((abs(other.parameters - known.parameters) > fit.posterior.std_error).any() for known in rivals)
         if new and differing(fit, other).any():
             rivals.append(other)
     return {
-        "correlation": {name: labelled(free, row) for name, row in zip(free, fit.uncertainty.correlation, strict=True)},
+        "correlation": {name: labelled(free, row) for name, row in zip(free, fit.posterior.correlation, strict=True)},
         "noise_std": labelled(outputs, np.sqrt(start.noise_variance)),
         "process_noise": labelled(states, np.sqrt(start.process_variance)),
         "initial_states": [labelled(states, view.mean[0]) for view in fit.views],

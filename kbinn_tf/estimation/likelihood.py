@@ -6,6 +6,7 @@ the loop takes four times as long to compile, and gives no information matrix.
 
 import dataclasses
 import functools
+import itertools
 import os
 from concurrent.futures import ThreadPoolExecutor
 from typing import NamedTuple
@@ -20,6 +21,7 @@ from kbinn_tf.filtering.sweep import Integration, Start, Sweep, chunks, lane_wid
 # The share of a Cauchy tail in the robust likelihood. It takes over from the Gaussian at 4.3 standard deviations.
 _TAIL = 2e-3
 _SCORE_BLOCKS = 24
+_LANES_AT_ONCE = 64
 
 
 class Evaluation(NamedTuple):
@@ -40,7 +42,8 @@ class Likelihood:
         self.problem, self._group = unknowns.problem, group
         self._series = [each if group == 1 else averaged(self.problem, each, group) for each in self.problem.series]
         self._chunks = [list(chunks(series)) for series in self._series]
-        self._block_rows = -(-sum(len(series.time) for series in self._series) // _SCORE_BLOCKS)
+        self.rows = sum(len(series.time) for series in self._series)
+        self._block_rows, self._usual_substeps = -(-self.rows // _SCORE_BLOCKS), 0
 
     @functools.cached_property
     def rough(self) -> "Likelihood":
@@ -74,6 +77,7 @@ class Likelihood:
             scores.append(blocks)
             substeps = max(substeps, *(sweep.substeps for sweep in sweeps))
 
+        self._usual_substeps = substeps
         block_scores, own = np.vstack(scores), self.unknowns.parameters
         gradient, prior = block_scores.sum(axis=0), self.problem.free.prior(values[own])
         gradient[own] -= prior.gradient
@@ -81,14 +85,26 @@ class Likelihood:
         return Evaluation(values, total, total - prior.cost, gradient, information, block_scores, substeps)
 
     def compare(self, lanes: np.ndarray) -> np.ndarray:
-        """The Gaussian log-likelihood, up to a constant, of each row of values [lanes, unknowns]."""
-        total = np.zeros(len(lanes))
-        for record, pieces in enumerate(self._chunks):
-            sweeps = self._sweeps(lanes, record)
-            for rows, chunk in pieces:
-                innovation, variance = _advance(sweeps, rows, chunk, 20 * (rows.stop - rows.start) + 5000)
-                total -= np.sum(innovation**2 / variance + np.log(variance), axis=(1, 2))[: len(lanes)] / 2
-        return np.nan_to_num(total, nan=-np.inf)
+        """The log-posterior of each row of values [lanes, unknowns]."""
+        total = self.problem.free.log_prior(lanes[:, self.unknowns.parameters]) if len(lanes) else np.zeros(0)
+        for first, record in itertools.product(range(0, len(lanes), _LANES_AT_ONCE), range(len(self._series))):
+            part = total[first : first + _LANES_AT_ONCE]
+            sweeps = self._sweeps(lanes[first : first + _LANES_AT_ONCE], record)
+            for rows, chunk in self._chunks[record]:
+                budget = max(3 * self._usual_substeps, 20 * (rows.stop - rows.start)) + 5000
+                innovation, variance = (each[: len(part)] for each in _advance(sweeps, rows, chunk, budget))
+                density = self._density(innovation / np.sqrt(variance))[0] - np.log(variance) / 2
+                part += density[:, np.isfinite(self._series[record].outputs[rows])].sum(axis=1)
+        return np.nan_to_num(total, nan=-np.inf, neginf=-np.inf)
+
+    def _density(self, size: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
+        """The log-density of innovations in standard deviations, and the weight that each has in the score."""
+        core = -(size**2 + np.log(2 * np.pi)) / 2
+        if not self.robust:
+            return core, 1.0
+        density = np.logaddexp(core, np.log(_TAIL / np.pi / (1 + size**2)))
+        inlier = np.exp(core - density)
+        return density, inlier + (1 - inlier) * 2 / (1 + size**2)
 
     def _sweeps(self, lanes: np.ndarray, record: int) -> list[Sweep]:
         model, width = self.problem.model, lane_width(self.problem.model)
@@ -103,11 +119,7 @@ class Likelihood:
         """The log-likelihood, each row's score and the information, from [lanes, rows, outputs]."""
         std, steps = np.sqrt(variance[0]), steps[:, None, None]
         size = innovation[0] / std
-        density, weight = -(size**2 + np.log(2 * np.pi)) / 2, np.ones_like(size)
-        if self.robust:
-            core, density = density, np.logaddexp(density, np.log(_TAIL / np.pi / (1 + size**2)))
-            inlier = np.exp(core - density)
-            weight = inlier + (1 - inlier) * 2 / (1 + size**2)
+        density, weight = self._density(size)
         value = float(np.sum((density - np.log(std))[np.isfinite(outputs)]))
         mean_slope = (innovation[1:] - innovation[0]) / (std * steps)
         variance_slope = (variance[1:] / variance[0] - 1) / steps

@@ -7,8 +7,8 @@ import numpy as np
 
 from kbinn_tf.estimation.averaging import group_size
 from kbinn_tf.estimation.likelihood import Likelihood
+from kbinn_tf.estimation.process_noise import earned
 from kbinn_tf.estimation.scoring import Optimum, maximise
-from kbinn_tf.estimation.unknowns import Unknowns
 from kbinn_tf.filtering.sweep import Integration
 from kbinn_tf.problem.problem import Estimate, Problem, linearise_at
 
@@ -23,22 +23,39 @@ class Refined(NamedTuple):
     optimum: Optimum
 
 
-def refine(problem: Problem, estimate: Estimate, integration: Integration, robust: bool, hold: bool = False) -> Refined:
+def refine(likelihood: Likelihood, values: np.ndarray, hold: bool = False) -> Refined:
     """With `hold` the parameters stay, and only the noise levels and initial states are fitted."""
-    unknowns = Unknowns(problem, estimate)
+    unknowns = likelihood.unknowns
     fitted = unknowns.fitted.copy()
     fitted[unknowns.parameters] = not hold
-    likelihood = Likelihood(unknowns, integration, robust)
-    optimum = maximise(likelihood, unknowns.first, fitted)
+    optimum = climb(likelihood, values, fitted)
     if not np.isfinite(optimum.at.log_posterior):
         # Looser process noise keeps a filter on track that has diverged.
         loose = unknowns.first.copy()
         loose[unknowns.process] *= 1e3
-        optimum = maximise(likelihood, loose, fitted)
-    return Refined(likelihood, optimum) if hold else _sharpened(Refined(likelihood, optimum), fitted)
+        optimum = climb(likelihood, loose, fitted)
+    return Refined(likelihood, optimum) if hold else _sharpened(Refined(likelihood, optimum))
 
 
-def _sharpened(refined: Refined, fitted: np.ndarray) -> Refined:
+def climb(likelihood: Likelihood, values: np.ndarray, fitted: np.ndarray) -> Optimum:
+    """To a maximum with the process noises that earn their place, on averaged rows as far as those allow."""
+    noise, process, fitted = likelihood.unknowns.noise, likelihood.unknowns.process, fitted.copy()
+    fitted[process] = values[process] > 0
+    if likelihood.rough is not likelihood:
+        # Averages say little of the measurement noise, which the first guess has from all the samples.
+        searched = fitted.copy()
+        searched[noise] = False
+        near = earned(likelihood.rough, maximise(likelihood.rough, values, searched))
+        if np.isfinite(near.at.log_posterior):
+            kept = near.fitted.copy()
+            kept[noise] = fitted[noise]
+            optimum = maximise(likelihood, near.at.values, kept, information=near.at.information)
+            if np.isfinite(optimum.at.log_posterior):
+                return optimum
+    return earned(likelihood, maximise(likelihood, values, fitted))
+
+
+def _sharpened(refined: Refined) -> Refined:
     """Where the data is precise enough to notice the integrator's error, tightens it until the maximum stays put."""
     unknowns = refined.likelihood.unknowns
     for _ in range(2):
@@ -51,7 +68,7 @@ def _sharpened(refined: Refined, fitted: np.ndarray) -> Refined:
         tighter = Likelihood(unknowns, finer, likelihood.robust)
         if not abs(tighter.evaluate(at.values).log_posterior - at.log_posterior) > 0.02:
             break
-        optimum = maximise(tighter, at.values, fitted, information=at.information)
+        optimum = maximise(tighter, at.values, refined.optimum.fitted, information=at.information)
         if not np.isfinite(optimum.at.log_posterior):
             break
         refined = Refined(tighter, optimum._replace(history=refined.optimum.history + optimum.history))

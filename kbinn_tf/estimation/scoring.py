@@ -25,6 +25,7 @@ class Optimum(NamedTuple):
     steps: np.ndarray  # the differences that suit this point
     remaining: float  # the gain that one more step promises
     history: list[float]
+    fitted: np.ndarray
 
 
 def maximise(
@@ -38,21 +39,6 @@ def maximise(
 
     `information` from a point nearby sizes the first differences.
     """
-    if likelihood.rough is not likelihood:
-        # Averages say little of the measurement noise, which the first guess has from all the samples.
-        searched = fitted.copy()
-        searched[likelihood.unknowns.noise] = False
-        near = _climb(likelihood.rough, values, searched, tolerance, information).at
-        if np.isfinite(near.log_posterior):
-            optimum = _climb(likelihood, near.values, fitted, tolerance, near.information)
-            if np.isfinite(optimum.at.log_posterior):
-                return optimum
-    return _climb(likelihood, values, fitted, tolerance, information)
-
-
-def _climb(
-    likelihood: Likelihood, values: np.ndarray, fitted: np.ndarray, tolerance: float, information: np.ndarray | None
-) -> Optimum:
     unknowns, fineness = likelihood.unknowns, _WIDE if likelihood.problem.model.switches.jumps else _FINE
     steps = difference_steps(unknowns, values, information, fineness)
     now = likelihood.evaluate(values, steps * fitted)
@@ -90,7 +76,8 @@ def _climb(
             steps = difference_steps(unknowns, now.values, now.information, fineness)
             wide = likelihood.evaluate(now.values, steps * fitted, budget)
             now = wide if np.isfinite(wide.log_posterior) else now
-    return Optimum(now, difference_steps(unknowns, now.values, now.information, fineness), remaining, history)
+    steps = difference_steps(unknowns, now.values, now.information, fineness)
+    return Optimum(now, steps, remaining, history, fitted)
 
 
 def difference_steps(

@@ -8,7 +8,6 @@ from kbinn_tf.problem.problem import Estimate, Problem
 # An unknown initial state is estimated and also given this spread, as a share of the state's size. Without a
 # spread, it could equal the first sample exactly, and the likelihood would grow without limit as R shrinks.
 _INITIAL_SPREAD = 0.3
-_LEAST_PROCESS_VARIANCE = 1e-18
 _LEAST_NOISE_VARIANCE = 1e-6
 
 
@@ -37,8 +36,6 @@ class Unknowns:
         self.variances[self.parameters] = self.variances[self.initial] = False
         self.lower, self.upper = np.where(self.variances, 0.0, -np.inf), np.full(len(self.first), np.inf)
         self.lower[self.parameters], self.upper[self.parameters] = bounds.lower, bounds.upper
-        self.lower[self.process] = _LEAST_PROCESS_VARIANCE * (scales.size * scales.rate)[self._process]
-        self.lower[self.process] = np.minimum(self.lower[self.process], blocks[1])
         self.lower[self.noise] = _LEAST_NOISE_VARIANCE * blocks[2]
         if not problem.model.noisy_measurement:
             self.lower[self.noise] = np.maximum(self.lower[self.noise], problem.rounding_variance[self._noise])
@@ -48,6 +45,12 @@ class Unknowns:
         self.scale[self.initial] = np.tile(scales.size[self._initial], len(problem.series))
         # The spreads are never fitted. They are in the vector so that the standard errors can allow for them.
         self.fitted = np.arange(len(self.first)) < self.spread.start
+
+    def active_noises(self, values: np.ndarray) -> np.ndarray:
+        """Which entries are process noises above zero."""
+        active = np.zeros(len(values), bool)
+        active[self.process] = values[self.process] > 0
+        return active
 
     def of_record(self, record: int) -> np.ndarray:
         """Which entries the record's likelihood depends on."""
@@ -59,7 +62,7 @@ class Unknowns:
     def starts(self, values: np.ndarray, record: int) -> Start:
         """For values [lanes, unknowns], the record's Start with lanes."""
         problem = self.problem
-        parameters = np.array([problem.free.by_record(lane[self.parameters])[record] for lane in values])
+        parameters = problem.free.of_record(values[:, self.parameters], record)
         mean = problem.initial(parameters)[0]
         mean[:, self._initial] = values[:, self._own_initial(record)]
         process, noise, variance = (np.tile(declared, (len(values), 1)) for declared in self._declared)

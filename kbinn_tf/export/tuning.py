@@ -93,13 +93,13 @@ def _floor(fit: Fit, slope: np.ndarray, rows: np.ndarray, size: np.ndarray) -> n
 
 def _parameter_errors(fit: Fit) -> np.ndarray:
     """A square root of the covariance of the first record's free parameters, kept finite."""
-    free, uncertainty = fit.problem.free, fit.uncertainty
+    free, posterior = fit.problem.free, fit.posterior
     own = free.index[0, free.columns]
-    size, flat = np.maximum(abs(fit.parameters), free.bounds.scale)[own], uncertainty.flat[own]
-    shortfall = fit.held * uncertainty.shortfall[own]
-    relative = (uncertainty.covariance[np.ix_(own, own)] + np.outer(shortfall, shortfall)) / np.outer(size, size)
+    size, flat = np.maximum(abs(fit.parameters), free.bounds.scale)[own], posterior.flat[own]
+    shortfall = fit.held * posterior.shortfall[own]
+    relative = (posterior.covariance[np.ix_(own, own)] + np.outer(shortfall, shortfall)) / np.outer(size, size)
     # Parameters that only trade off against each other do the filter no harm, however little is known of each.
-    alone = np.fmin(uncertainty.alone[own] / size, _LARGEST_RELATIVE_ERROR)
+    alone = np.fmin(posterior.alone[own] / size, _LARGEST_RELATIVE_ERROR)
     relative = np.where(flat[:, None] | flat, np.diag(alone**2), np.nan_to_num(relative))
     variance, directions = np.linalg.eigh(relative)
     return size[:, None] * directions * np.sqrt(np.clip(variance, 0, _LARGEST_RELATIVE_ERROR**2))

@@ -80,7 +80,10 @@ def exponential_step(
     result = mean + change + nonlinear + 4 * step * apply(phi2 - 2 * phi3, bend)
     error = tf.abs(nonlinear) + tf.abs(step * apply(phi1, bend))
     transition = growth + identity(mean.shape[0])
-    covariance, crossed = sandwich(transition, covariance) + noise, _crossed(field, mean, at, [(result, step)])
+    covariance = sandwich(transition, covariance) + noise
+    # A stiff state, such as a conducting diode, rests closer to its kink than the tolerance. That is no crossing.
+    margins = [0.0] if field.jumps else [tolerance.absolute, -tolerance.absolute]
+    crossed = tf.reduce_all([_crossed(field, mean, at, [(result + margin, step)]) for margin in margins], 0)
     return Trial(result, covariance, transition, _excess(error, result, tolerance), tf.zeros_like(step), crossed)
 
 

@@ -45,6 +45,19 @@ class FreeParameters:
         """All of the system's parameters, [records, parameters]."""
         return np.where(self.index >= 0, np.append(values, 0.0)[self.index], self._fixed)
 
+    def of_record(self, lanes: np.ndarray, record: int) -> np.ndarray:
+        """The same for one record and many vectors, [lanes, parameters]."""
+        parameters = np.tile(self._fixed, (len(lanes), 1))
+        parameters[:, self.columns] = lanes[:, self.index[record, self.columns]]
+        return parameters
+
+    def log_prior(self, lanes: np.ndarray) -> np.ndarray:
+        total = np.zeros(len(lanes))
+        for values, parameter in zip(lanes.T, self.declared, strict=True):
+            if (prior := parameter.prior) is not None:
+                total += np.reshape(prior.log_prob(tf.constant(values[:, None], prior.dtype)), (len(lanes), -1)).sum(1)
+        return total
+
     def prior(self, values: np.ndarray) -> PriorTerms:
         terms = np.zeros((3, len(self)))
         for entry, parameter in enumerate(self.declared):

@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -96,6 +96,7 @@ def problem_of(system: System, records: Records, title: str = "Record") -> Probl
         raise InputError("The list of records is empty. Pass at least one Record.")
     outputs, inputs = names(system.outputs), names(system.inputs)
     series = [series_of(record, outputs, inputs, f"{title} {index}") for index, record in enumerate(listed)]
+    series = [_without_typed_start(system, each) for each in series]
     for each in series:
         if len(np.unique(each.time[np.isfinite(each.outputs).any(axis=1)])) < 2:
             raise InputError(f"{each.name} has samples at fewer than two times. Bring a longer recording.")
@@ -111,6 +112,25 @@ def problem_of(system: System, records: Records, title: str = "Record") -> Probl
             f"{limits.MAX_COVARIANCE_ENTRIES // states**2:,}. Fit a part of the recording, or thin it out."
         )
     return Problem(system, model_of(system), series, FreeParameters(system, len(series)))
+
+
+def _without_typed_start(system: System, series: Series) -> Series:
+    """A sample that repeats the declared start to the last digit was typed. It would pass for a perfect sensor."""
+    exact = np.array([isinstance(state.initial, float) and not state.initial_std for state in system.states])
+    if not exact.any():
+        return series
+    start = np.array([[state.initial if known else np.nan for state, known in zip(system.states, exact, strict=True)]])
+    guesses = np.array([parameter.guess for parameter in system.parameters], dtype=float)
+    expected = evaluate_at(model_of(system), start, series.inputs[:1], guesses, series.time[:1])
+    first = slice(0, np.searchsorted(series.time, series.time[0], side="right"))
+    typed = np.isclose(series.outputs[first], expected, rtol=1e-12, atol=0)
+    if not typed.any():
+        return series
+    outputs = series.outputs.copy()
+    outputs[first][typed] = np.nan
+    listed = ", ".join(np.array(names(system.outputs))[typed.any(axis=0)])
+    note = f"The first sample of {listed} equals the declared start exactly, so it is not taken as a measurement."
+    return replace(series, outputs=outputs, notes=(*series.notes, note))
 
 
 def linearise_at(

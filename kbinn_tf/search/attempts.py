@@ -6,31 +6,30 @@ from collections.abc import Callable, Iterator
 
 import numpy as np
 
+from kbinn_tf.analysis.account import RIVAL_MARGIN, differing, too_wide
 from kbinn_tf.analysis.fit import Fit
-from kbinn_tf.analysis.identifiability import undetermined
-from kbinn_tf.analysis.rivals import RIVAL_MARGIN, differing
-from kbinn_tf.analysis.verdict import mendable_warnings
+from kbinn_tf.analysis.verdict import MUCH_NOISE, mendable_warnings
 from kbinn_tf.base.options import Options
-from kbinn_tf.estimation.refinement import Refined, integration_for, refine
-from kbinn_tf.estimation.scoring import maximise
+from kbinn_tf.estimation.likelihood import Likelihood
+from kbinn_tf.estimation.process_noise import starting_values
+from kbinn_tf.estimation.refinement import Refined, climb, integration_for, refine
 from kbinn_tf.estimation.unknowns import Unknowns
 from kbinn_tf.filtering.smoother import smooth
 from kbinn_tf.filtering.sweep import Integration, track
 from kbinn_tf.problem.first_guess import FirstGuess
 from kbinn_tf.problem.probes import Path
 from kbinn_tf.problem.problem import Estimate, Problem
-from kbinn_tf.search.screening import promising_guesses
+from kbinn_tf.search.screening import promising_guesses, recovered
+from kbinn_tf.search.twins import exchanged_rates, settled_at
 from kbinn_tf.training.adam import train_adam
 from kbinn_tf.training.local import train_local
 from kbinn_tf.training.outcome import Trained
 
 Progress = Callable[[str], None]
 _PROBES = 50
-# Beyond these a fit may sit at a false maximum without any test noticing.
-_SUSPECT_FORCE = 0.15
-_FAINT_SIGNAL = 3000.0
 _CONFIRMATIONS = 3
-_MEANINGFUL_GAIN = 0.1
+# In log-likelihood. A likelier point has to gain at least the price of a process noise to be worth a climb.
+_MEANINGFUL_GAIN, _WORTH_A_CLIMB = 0.1, 1.0
 # A warm start that begins this tight stays near its guess; a loose one forgets it.
 _TIGHT, _LOOSE = 0.03, 0.3
 
@@ -41,12 +40,19 @@ class Search:
     def __init__(self, problem: Problem, first: FirstGuess, options: Options, progress: Progress) -> None:
         self.problem, self.first, self.options, self.progress = problem, first, options, progress
         self.fits: list[Fit] = []
+        self.restarts = 0
+        self._exactly = False  # whether the first attempt had to start without process noise
 
     @property
     def best(self) -> Fit:
-        # An earlier fit is kept against a gain too small to mean anything.
-        top = max(fit.score for fit in self.fits)
-        return next(fit for fit in self.fits if fit.score >= top - _MEANINGFUL_GAIN)
+        """Of fits that the data cannot tell apart, the first that is about as near the guesses as any."""
+        top, bounds = max(fit.score for fit in self.fits), self.problem.free.bounds
+        equals = [fit for fit in self.fits if fit.score >= top - _MEANINGFUL_GAIN]
+        if len(equals) == 1 or not np.isfinite(top):
+            return equals[0]
+        guess = bounds.release(self.problem.free.guess)
+        distances = np.array([np.linalg.norm(bounds.release(fit.parameters) - guess) for fit in equals])
+        return equals[int(np.argmax(distances <= distances.min() + _MEANINGFUL_GAIN))]
 
     def attempt(self, start: FirstGuess, loosest: float = 1.0) -> Fit:
         """Train the networks, then refine."""
@@ -55,42 +61,64 @@ class Search:
         trained = self._train(start, loosest)
         return self._refine(trained.estimate if trained else start.estimate, trained)
 
-    def keep(self, fit: Fit) -> None:
-        """Adds a fit. The best so far is tried with more process noise, if that looks likelier."""
+    def run(self) -> None:
+        """The first attempt, restarts while the best fit is unsettled, and a last look around the best."""
+        self._keep(self.attempt(self.first))
+        self.progress("Checking the fit")
+        if not len(self.problem.free):
+            return
+        self._follow_the_posterior()
+        if self.options.restarts and is_unsettled(self.best):
+            for estimate, loosest in itertools.islice(self._restarts(), self.options.restarts):
+                self._restart(estimate, loosest)
+                if not is_unsettled(self.best) or self._confirmed():
+                    break
+            self._follow_the_posterior()
+        if not self.best.failed and not self.best.held:
+            best = self.best
+            for twin in exchanged_rates(best)[: self.options.restarts]:
+                self._keep(dataclasses.replace(_climbed(best, settled_at(best, twin)), trained=None))
+            self._lend_networks()
+
+    def _keep(self, fit: Fit) -> None:
         self.fits.append(fit)
-        if fit is self.best and not (fit.failed or fit.held) and fit.uncertainty.likelier is not None:
-            likelihood = fit.refined.likelihood
-            second = maximise(likelihood, fit.uncertainty.likelier, likelihood.unknowns.fitted)
-            if second.at.log_posterior > fit.score + _MEANINGFUL_GAIN:
-                fit.forget_views()
-                moved = dataclasses.replace(fit, refined=Refined(likelihood, second))
-                self.fits[-1] = fit if moved.failed else moved
+        best = self.best
         for other in self.fits:
-            if other is not self.best:
+            if other is not best:
                 other.forget_views()
 
-    def restart_while_poor(self) -> None:
-        """Each restart begins on the path that the filter tracks under its guess."""
-        if not self.options.restarts or not len(self.problem.free) or not looks_poor(self.best):
-            return
-        for number, (estimate, loosest) in enumerate(itertools.islice(self._restarts(), self.options.restarts)):
-            self.progress(f"Restart {number + 1} of at most {self.options.restarts}")
-            start = self._tracked(estimate)
-            if loosest is None and self.options.refine:
-                self.keep(self._refine(start.estimate, None))
-            else:
-                self.keep(self.attempt(start, loosest or _TIGHT))
-            if not looks_poor(self.best) or self._confirmed():
-                break
+    def _restart(self, estimate: Estimate, loosest: float | None) -> None:
+        """Each begins on the path that the filter tracks under its guess."""
+        self.restarts += 1
+        self.progress(f"Restart {self.restarts} of at most {self.options.restarts}")
+        start = self._tracked(estimate)
+        if loosest is None and self.options.refine:
+            self._keep(self._refine(start.estimate, None))
+        else:
+            self._keep(self.attempt(start, loosest or _TIGHT))
+
+    def _follow_the_posterior(self) -> None:
+        """Climbs from a point that is likelier than the best maximum, while there is one."""
+        fit = None
+        while fit is not self.best and not self.best.failed:
+            fit = self.best
+            for start in (start for start, gain in _other_points(fit) if gain >= _WORTH_A_CLIMB):
+                if (higher := _climbed(fit, start)).score > fit.score + _MEANINGFUL_GAIN:
+                    self._keep(higher)
+                    break
+
+    def _lend_networks(self) -> None:
+        """A fit without networks gets those of an attempt that ended at the same maximum, if there is one."""
         best = self.best
-        if best.trained is None and not best.failed and self.options.architecture != "none":
-            trained = self._train(self._tracked(best.estimate), _TIGHT)
-            self.fits[self.fits.index(best)] = dataclasses.replace(best, trained=trained)
+        for fit in self.fits if best.trained is None else ():
+            if fit.trained is not None and not fit.failed and not differing(best, fit).any():
+                self.fits[self.fits.index(best)] = best.with_networks(fit.trained)
+                return
 
     def _confirmed(self) -> bool:
         """Whether enough restarts came back to the best maximum. A faint signal has many maxima, and gets them all."""
         best = self.best
-        if best.failed or best.signal_energy < _FAINT_SIGNAL:
+        if best.failed or best.faint:
             return False
         same = [fit for fit in self.fits if fit.score > best.score - RIVAL_MARGIN and not differing(best, fit).any()]
         return len(same) > _CONFIRMATIONS
@@ -100,13 +128,8 @@ class Search:
         estimate = self.first.estimate
         estimate = estimate._replace(process_variance=0.03 * estimate.process_variance)
         yield estimate, _TIGHT
-        left, best = self.options.restarts - 1, self.best
-        if not best.failed and best.uncertainty.flat.any():
-            # A limit that has drifted out of the data's reach cannot feel its way back, so it is put back.
-            left, parameters = left - 1, np.where(best.uncertainty.flat, estimate.parameters, best.parameters)
-            yield estimate._replace(parameters=parameters), _TIGHT
-        integration = self._integration(estimate, None)
-        guesses = promising_guesses(self.problem, self._open(estimate), integration, self.options, left)
+        left = self.options.restarts - 1
+        guesses = promising_guesses(*self._start(self._open(estimate), None), self.options.seed, left)
         for guess, loosest in zip(guesses, itertools.cycle([None, _TIGHT, None, _LOOSE])):
             yield estimate._replace(parameters=guess), loosest
 
@@ -129,12 +152,16 @@ class Search:
 
     def _refine(self, estimate: Estimate, trained: Trained | None) -> Fit:
         self.progress("Refining by the filter's likelihood" if self.options.refine else "Finding the noise levels")
+        likelihood, values = self._start(estimate, trained)
+        if not self.fits:
+            self._exactly = not likelihood.unknowns.active_noises(values).any()
         held = not self.options.refine
-        return Fit(
-            refine(self.problem, estimate, self._integration(estimate, trained), self.options.robust, held),
-            trained,
-            held,
-        )
+        return Fit(refine(likelihood, values, held), trained, held, self.options.seed)
+
+    def _start(self, estimate: Estimate, trained: Trained | None) -> tuple[Likelihood, np.ndarray]:
+        integration = self._integration(estimate, trained)
+        likelihood = Likelihood(Unknowns(self.problem, estimate), integration, self.options.robust)
+        return likelihood, starting_values(likelihood, self._exactly)
 
     def _integration(self, estimate: Estimate, trained: Trained | None) -> Integration:
         series = self.problem.series[0]
@@ -159,15 +186,29 @@ class Search:
         return self.first._replace(estimate=estimate._replace(initial=initial), paths=paths)
 
 
-def looks_poor(fit: Fit) -> bool:
+def _other_points(fit: Fit) -> Iterator[tuple[np.ndarray, float]]:
+    """The likeliest level of noise, draw, and value for parameters that have no effect, each with its gain."""
+    posterior, (likelihood, optimum) = fit.posterior, fit.refined
+    level = max(posterior.mixture.levels, key=lambda each: each.height)
+    yield level.values, level.height - posterior.mixture.levels[0].height
+    if fit.held:
+        return
+    if posterior.draws:
+        yield posterior.draws.likeliest, posterior.draws.gain
+    if (lost := posterior.alone > np.maximum(abs(fit.parameters), fit.problem.free.bounds.scale)).any():
+        yield recovered(likelihood, optimum.at.values, lost, fit.seed)
+
+
+def _climbed(fit: Fit, values: np.ndarray) -> Fit:
+    likelihood, optimum = fit.refined
+    values = np.where(optimum.fitted | likelihood.unknowns.variances, values, optimum.at.values)
+    return dataclasses.replace(fit, refined=Refined(likelihood, climb(likelihood, values, optimum.fitted)))
+
+
+def is_unsettled(fit: Fit) -> bool:
     """Whether another start might do better. None can mend outliers, or a direction with no information at all."""
-    if fit.failed:
+    if fit.failed or fit.faint or fit.checks.force_share.max() > MUCH_NOISE:
         return True
     if any(warning.doubtful for warning in mendable_warnings(fit)):
         return True
-    if (undetermined(fit.problem.free, fit.parameters, fit.uncertainty) & ~fit.uncertainty.flat).any():
-        return True
-    faint = fit.very_faint or (fit.imprecise and fit.signal_energy < _FAINT_SIGNAL)
-    if faint or fit.checks.force_share.max() > _SUSPECT_FORCE:
-        return True
-    return fit.ridge_end is not None
+    return fit.posterior.bent or bool((too_wide(fit, fit.posterior.std_error) & ~fit.posterior.flat).any())

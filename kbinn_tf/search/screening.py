@@ -2,43 +2,55 @@
 
 import numpy as np
 
-from kbinn_tf.base.options import Options
 from kbinn_tf.estimation.likelihood import Likelihood
-from kbinn_tf.estimation.unknowns import Unknowns
-from kbinn_tf.filtering.sweep import Integration
-from kbinn_tf.problem.problem import Estimate, Problem
 
 _SPREAD = 3.0  # e-folds to each side of the guess
 _NEAR, _FAR = 0.7, 1.5  # e-folds between chosen guesses: the first half exploit, the second explore
 _ROWS_TO_FILTER = 1_000_000
-_MOST_CANDIDATES = 512
+_MOST_CANDIDATES, _FEW_CANDIDATES = 512, 62
 # Of what averaging saves, only so much is spent on more candidates.
 _CHEAPER_BY = 3
 
 
-def promising_guesses(
-    problem: Problem, estimate: Estimate, integration: Integration, options: Options, wanted: int
-) -> list[np.ndarray]:
+def promising_guesses(likelihood: Likelihood, values: np.ndarray, seed: int, wanted: int) -> list[np.ndarray]:
     """Up to `wanted` parameter vectors, the likeliest first, none close to another."""
-    bounds, random = problem.free.bounds, np.random.default_rng(options.seed)
-    work = sum(len(series.time) for series in problem.series) * problem.model.states
-    work //= min(integration.group, _CHEAPER_BY)
-    count = max(min(_ROWS_TO_FILTER // work, _MOST_CANDIDATES), 2 * wanted)
-    # A Latin hypercube: each parameter's range is covered evenly.
-    strata = random.permuted(np.tile(np.arange(count), (len(problem.free), 1)), axis=1).T
-    offsets = _SPREAD * (2 * (strata + random.random(strata.shape)) / count - 1)
-    # A guess of zero says nothing of the parameter's size, so there is no range to spread it over.
-    offsets *= (problem.free.guess != 0) | np.isfinite(bounds.upper - bounds.lower)
-    free = bounds.release(estimate.parameters) + offsets * random.choice([0.25, 0.5, 1.0], (count, 1))
-    candidates = bounds.constrain(free)[0]
-
-    unknowns = Unknowns(problem, estimate)
-    lanes = np.tile(unknowns.first, (count, 1))
-    lanes[:, unknowns.parameters] = candidates
-    scores = Likelihood(unknowns, integration, options.robust).rough.compare(lanes)
+    own = likelihood.unknowns.parameters
+    lanes = _spread(likelihood, values, np.ones(len(values[own]), bool), seed, 2 * wanted)
+    free = likelihood.problem.free.bounds.release(lanes[:, own])
     chosen: list[int] = []
-    for index in np.argsort(-scores, kind="stable"):
+    for index in np.argsort(-likelihood.rough.compare(lanes), kind="stable"):
         apart = _NEAR if 2 * len(chosen) < wanted else _FAR
         if len(chosen) < wanted and all(abs(free[index] - free[other]).max() > apart for other in chosen):
             chosen.append(int(index))
-    return list(candidates[chosen])
+    return list(lanes[chosen, own])
+
+
+def recovered(likelihood: Likelihood, values: np.ndarray, lost: np.ndarray, seed: int) -> tuple[np.ndarray, float]:
+    """The likeliest point with the `lost` parameters spread around their guesses, and its gain in log-likelihood.
+
+    A limit that has drifted out of the data's reach has no slope by which to find its way back.
+    """
+    own, centre = likelihood.unknowns.parameters, values.copy()
+    centre[own] = np.where(lost, likelihood.problem.free.guess, values[own])
+    lanes = np.vstack([values, centre, _spread(likelihood, centre, lost, seed, 2)[:_FEW_CANDIDATES]])
+    heights = likelihood.rough.compare(lanes)
+    return lanes[heights.argmax()], heights.max() - heights[0]
+
+
+def _spread(likelihood: Likelihood, values: np.ndarray, moving: np.ndarray, seed: int, fewest: int) -> np.ndarray:
+    """As many points [candidates, unknowns] as the record's length affords."""
+    problem, own = likelihood.problem, likelihood.unknowns.parameters
+    bounds, random = problem.free.bounds, np.random.default_rng(seed)
+    work = sum(len(series.time) for series in problem.series) * problem.model.states
+    work //= min(likelihood.integration.group, _CHEAPER_BY)
+    count = max(min(_ROWS_TO_FILTER // work, _MOST_CANDIDATES), fewest)
+    # Imported here, because scipy.stats is slow to load and most fits never restart.
+    from scipy.stats import qmc
+
+    offsets = _SPREAD * (2 * qmc.LatinHypercube(len(problem.free), seed=random).random(count) - 1)
+    # A guess of zero says nothing of the parameter's size, so there is no range to spread it over.
+    offsets *= (problem.free.guess != 0) | np.isfinite(bounds.upper - bounds.lower)
+    free = bounds.release(values[own]) + offsets * random.choice([0.25, 0.5, 1.0], (count, 1))
+    lanes = np.tile(values, (count, 1))
+    lanes[:, own] = np.where(moving, bounds.constrain(free)[0], values[own])
+    return lanes

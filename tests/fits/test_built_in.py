@@ -1,4 +1,3 @@
-import os
 from pathlib import Path
 
 import numpy as np
@@ -7,9 +6,7 @@ import pytest
 import kbinn_tf as kb
 from experiments import real_data
 from kbinn_tf.systems import NAMES
-
-FOLDER = os.environ.get("KBINN_DATA_DIR")
-needs_data = pytest.mark.skipif(not FOLDER, reason="KBINN_DATA_DIR does not name the folder of real recordings")
+from tests.problems import FOLDER, needs_data
 
 
 @pytest.mark.parametrize("name", NAMES)

@@ -1,43 +1,60 @@
-"""Standard errors and intervals from the curvature of the likelihood."""
+"""The posterior around one maximum: its curvature, the levels of process noise, and draws where it is no Gaussian."""
 
-from typing import NamedTuple
+import functools
+from dataclasses import dataclass
 
 import numpy as np
 from scipy import special
 
-from kbinn_tf.analysis.curvature import inverse_information
-from kbinn_tf.analysis.model_error import model_error_allowance
+from kbinn_tf.analysis.draws import Draws, is_gaussian, sample
+from kbinn_tf.analysis.levels import Mixture, mixture_at
+from kbinn_tf.estimation.curvature import inverse_information
 from kbinn_tf.estimation.refinement import Refined
 from kbinn_tf.estimation.scoring import best_step
 
 _FEWEST_BLOCKS = 10
 
 
-class Uncertainty(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class Posterior:
     """Of the free parameters, allowing for the estimated noise levels and initial states."""
 
     covariance: np.ndarray  # huge along flat directions
-    std_error: np.ndarray
     alone: np.ndarray  # the standard error if everything else were known
     flat: np.ndarray  # which have a share in a direction without any information
     shortfall: np.ndarray  # the step that would still raise the likelihood
     pressure: np.ndarray  # the slope of the log-likelihood, per standard error `alone`
     inflation: np.ndarray  # by how much the scatter of the scores has widened the standard errors
     quantile: float  # standard errors in half a 95% interval
-    likelier: np.ndarray | None  # the unknowns near a second maximum, at far more process noise
+    mixture: Mixture
+    seed: int
+
+    @property
+    def std_error(self) -> np.ndarray:
+        return np.sqrt(np.diag(self.covariance))
 
     @property
     def correlation(self) -> np.ndarray:
-        std = np.sqrt(np.diag(self.covariance))
-        return np.clip(self.covariance / np.outer(std, std), -1, 1)
+        return np.clip(self.covariance / np.outer(self.std_error, self.std_error), -1, 1)
+
+    @functools.cached_property
+    def bent(self) -> bool:
+        """Whether the curvature misdescribes the likelihood. Along a flat direction there is nothing to describe."""
+        return not self.flat.any() and not is_gaussian(self.mixture)
+
+    @functools.cached_property
+    def draws(self) -> Draws | None:
+        return sample(self.mixture, self.seed) if self.bent else None
 
 
-def uncertainty_of(refined: Refined, patterned: bool, all_fitted: bool) -> Uncertainty:
+def posterior_of(refined: Refined, patterned: bool, seed: int) -> Posterior:
     """With a pattern in the innovations the information overstates the precision, so the scores' scatter is used."""
     likelihood, optimum = refined
     unknowns, at, problem = likelihood.unknowns, optimum.at, likelihood.problem
-    if not (all_fitted and unknowns.fitted.all()):
-        complete = likelihood.evaluate(at.values, optimum.steps)
+    wanted = np.ones(len(at.values), bool)
+    wanted[unknowns.process] = optimum.fitted[unknowns.process]
+    if (wanted & ~optimum.fitted).any():
+        complete = likelihood.evaluate(at.values, optimum.steps * wanted)
         at = complete if np.isfinite(complete.log_posterior) else at
     own, (inverse, flat) = unknowns.parameters, inverse_information(at, unknowns)
     covariance, ratio = inverse[own, own], np.ones(len(problem.free))
@@ -45,9 +62,9 @@ def uncertainty_of(refined: Refined, patterned: bool, all_fitted: bool) -> Uncer
         influence = (at.block_scores - at.block_scores.mean(axis=0)) @ inverse[:, own]
         ratio = np.sqrt(np.maximum(np.sum(influence**2, axis=0) / np.diag(covariance), 1.0))
         ratio[flat[own]] = 1.0
-    allowance = model_error_allowance(likelihood, at, optimum.steps, flat)
-    plain, covariance = np.diag(covariance), covariance + allowance.covariance
-    # The scatter of the scores and the allowance both answer to a wrong model, so only the larger counts.
+    mixture, plain = mixture_at(likelihood, at, optimum.steps), np.diag(covariance)
+    covariance = covariance + _positive_part(mixture.excess() * np.outer(~flat[own], ~flat[own]), np.sqrt(plain))
+    # The scatter of the scores and the levels of noise both answer to a wrong model, so only the larger counts.
     ratio = np.maximum(ratio * np.sqrt(plain / np.diag(covariance)), 1.0)
     covariance = covariance * np.outer(ratio, ratio)
 
@@ -57,7 +74,11 @@ def uncertainty_of(refined: Refined, patterned: bool, all_fitted: bool) -> Uncer
         freedom = max(problem.samples - len(problem.free) - (unknowns.initial.stop - unknowns.initial.start), 1)
         covariance = covariance * (1 + len(problem.free) / freedom)
     alone = 1 / np.sqrt(np.maximum(np.diag(at.information)[own], 1e-300))
-    shortfall = best_step(unknowns, at, unknowns.fitted, radius=2.0)[own]
+    shortfall = best_step(unknowns, at, unknowns.fitted & wanted, radius=2.0)[own]
     quantile = float(special.stdtrit(min(freedom, 1e9), 0.975))
-    std, pressure = np.sqrt(np.diag(covariance)), at.gradient[own] * alone
-    return Uncertainty(covariance, std, alone, flat[own], shortfall, pressure, ratio, quantile, allowance.likelier)
+    return Posterior(covariance, alone, flat[own], shortfall, at.gradient[own] * alone, ratio, quantile, mixture, seed)
+
+
+def _positive_part(matrix: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    values, vectors = np.linalg.eigh(matrix / np.outer(scale, scale))
+    return (vectors * np.maximum(values, 0)) @ vectors.T * np.outer(scale, scale)

@@ -15,7 +15,11 @@ def inverse_information(at: Evaluation, unknowns: Unknowns) -> tuple[np.ndarray,
     # A variance that has gone to zero cannot move both ways, and is held there.
     held = unknowns.variances & unknowns.fitted & (curvature * at.values**2 < 1e-6)
     information = at.information * np.outer(~held, ~held)
-    scale = 1 / np.sqrt(np.where(np.diag(information) > 0, curvature, 1 / np.maximum(unknowns.scale, 1e-100) ** 2))
+    # Pressed against a bound, the posterior falls off like an exponential, whose variance is 1 / slope².
+    room = np.where(at.gradient > 0, unknowns.upper - at.values, at.values - unknowns.lower)
+    pressed = ~unknowns.variances & (abs(at.gradient) * room < 0.1) & (abs(at.gradient) > curvature * room)
+    information += np.diag(np.where(pressed & (curvature > 0), at.gradient**2, 0.0))
+    scale = np.where(np.diag(information) > 0, np.diag(information) ** -0.5, np.maximum(unknowns.scale, 1e-100))
     strength, directions = np.linalg.eigh(information * np.outer(scale, scale))
     flat = (directions[:, strength < _FLAT] ** 2).sum(axis=1) > 1e-8
     inverse = (directions / np.maximum(strength, 1e-4 * _FLAT)) @ directions.T

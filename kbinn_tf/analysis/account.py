@@ -1,0 +1,90 @@
+"""One account of what the data says of the parameters. The table and the warnings are both read from it."""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from kbinn_tf.analysis.fit import Fit
+from kbinn_tf.analysis.profile import profile_interval
+
+# Another maximum is a rival unless the data favours the best by this much log-likelihood.
+RIVAL_MARGIN = 5.0
+# Maxima closer than this share of the value differ by the roughness of kinks. That is error, and no rival.
+_HAIR = 0.005
+# No standard error is believed below this share of the value, even from data without noise.
+_ROUNDING = 1e-7
+# With fewer effective draws than this, their tails are guesswork.
+_FEWEST_DRAWS = 20
+
+
+class Account(NamedTuple):
+    """By free parameter."""
+
+    std_error: np.ndarray
+    lower: np.ndarray  # of the 95% interval
+    upper: np.ndarray
+    undetermined: np.ndarray
+    unsettled: np.ndarray  # where the draws reach far beyond the curvature, and are too few to say how far
+    rivals: list[tuple[Fit, np.ndarray]]  # the likeliest first, each with the parameters that set it apart
+    profiled: bool
+
+
+def account_of(fit: Fit, others: list[Fit], profile: bool, progress: Callable[[str], None]) -> Account:
+    """Each source of evidence can only widen what the curvature gives; a profile replaces it."""
+    posterior, value, free = fit.posterior, fit.parameters, fit.problem.free
+    equals = sorted((other for other in others if other.score > fit.score - RIVAL_MARGIN), key=lambda each: -each.score)
+    rivals, roughness = [], np.zeros(len(value))
+    for other in equals:
+        gap, apart = abs(other.parameters - value), differing(fit, other)
+        roughness = np.maximum(roughness, gap * (apart & (gap < _HAIR * abs(value))))
+        if (apart := apart & (gap >= _HAIR * abs(value))).any():
+            rivals.append((other, apart))
+    std = np.sqrt(
+        (posterior.std_error / posterior.inflation) ** 2 + roughness**2 + (fit.held * posterior.shortfall) ** 2
+    )
+    std = np.maximum(std, _ROUNDING * abs(value))
+    below = above = posterior.quantile * posterior.inflation * std
+
+    unsettled = np.zeros(len(value), bool)
+    if (draws := posterior.draws) is not None:
+        spread = np.sqrt(draws.weights @ (draws.parameters - value) ** 2)
+        unsettled, std = (spread > 2 * std) & (draws.effective_size < _FEWEST_DRAWS), np.maximum(std, spread)
+        below, above = (
+            np.maximum(below, value - draws.quantile(0.025)),
+            np.maximum(above, draws.quantile(0.975) - value),
+        )
+    undetermined = too_wide(fit, (below + above) / 2 / posterior.quantile)
+    if profile and not fit.held:
+        below, above = below.copy(), above.copy()
+        for entry, name in enumerate(free.names):
+            progress(f"Profiling {name}")
+            below[entry], above[entry] = abs(np.array(profile_interval(fit.refined, posterior, entry)) - value[entry])
+        # Where the curvature fails, a profile may still close the interval on both sides.
+        closed = (value - below > free.bounds.lower) & (value + above < free.bounds.upper)
+        std = np.where(undetermined & closed, (below + above) / 2 / posterior.quantile, std)
+        undetermined, unsettled = undetermined & ~closed, unsettled & False
+    else:
+        # The curvature at one point says nothing of how far so flat a likelihood reaches.
+        below, above = np.where(undetermined, np.inf, below), np.where(undetermined, np.inf, above)
+
+    ends = np.array([value - below, value + above, *(other.parameters for other, _ in rivals)])
+    lower, upper = np.maximum(ends.min(axis=0), free.bounds.lower), np.minimum(ends.max(axis=0), free.bounds.upper)
+    std = np.where(posterior.flat & undetermined, np.inf, std)
+    return Account(std, lower, upper, undetermined, unsettled, rivals, profile)
+
+
+def too_wide(fit: Fit, std: np.ndarray) -> np.ndarray:
+    """Whether an interval spans zero to twice the parameter's size.
+
+    A value near zero is judged against its guess: c = 0 ± 0.001 is an answer, if 0.1 was expected. That does not
+    excuse a parameter that is lost in a trade-off with others.
+    """
+    free, posterior, value = fit.problem.free, fit.posterior, abs(fit.parameters)
+    size = np.minimum(np.maximum(value, abs(free.guess)), free.bounds.upper - free.bounds.lower)
+    return posterior.flat | ((std > size / 2) & (free.guess != 0)) | ((std > value) & (std > 100 * posterior.alone))
+
+
+def differing(fit: Fit, other: Fit) -> np.ndarray:
+    """Which of the other fit's parameters lie well outside this one's intervals."""
+    return abs(other.parameters - fit.parameters) > 3 * fit.posterior.std_error

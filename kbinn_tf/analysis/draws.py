@@ -1,0 +1,126 @@
+"""Where the posterior is no Gaussian: importance sampling over the parameters and the levels of process noise.
+
+The first draws come from the mixture, with Student's tails. Later ones come from the curvature at the heaviest draws
+so far, which follows a curved ridge. Each draw is weighted against all the proposals together, as in Cornuet and
+others' adaptive multiple importance sampling. The prior is flat up to the size of the guess, and log-flat beyond.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from kbinn_tf.analysis.levels import Level, Mixture, level_of
+from kbinn_tf.estimation.unknowns import Unknowns
+
+_ROUND, _MOST_ROUNDS, _NEW_CENTRES = 192, 8, 6
+_WANTED_SIZE = 150
+_FREEDOM = 4
+# A Gaussian falls by 4.5 over three standard errors. Within this factor, its interval is right to a fifth.
+_REACH, _GAUSSIAN_WITHIN = 3.0, 1.5
+# In rows × states², over all the draws: a few seconds.
+_MOST_WORK = 30_000_000
+
+
+class Draws(NamedTuple):
+    parameters: np.ndarray  # [draws, free parameters]
+    weights: np.ndarray
+    likeliest: np.ndarray  # all the unknowns of the likeliest draw
+    gain: float  # its log-likelihood over the maximum's
+
+    @property
+    def effective_size(self) -> float:
+        return float(1 / np.sum(self.weights**2))
+
+    def quantile(self, share: float) -> np.ndarray:
+        order = np.argsort(self.parameters, axis=0)
+        row = np.argmax(np.cumsum(self.weights[order], axis=0) >= share, axis=0)
+        return np.take_along_axis(self.parameters, order, axis=0)[row, np.arange(len(row))]
+
+
+class _Proposal(NamedTuple):
+    level: int
+    values: np.ndarray  # all the unknowns at its centre
+    root: np.ndarray  # [unknowns, parameters]; the initial states follow the parameters
+    draws: int
+
+
+def is_gaussian(mixture: Mixture) -> bool:
+    """Whether the likelihood falls as its curvature promises, to each side of each parameter.
+
+    A record too long to afford this is taken to be informative enough.
+    """
+    unknowns, level = mixture.likelihood.unknowns, mixture.levels[int(np.argmax(mixture.weights))]
+    own = unknowns.parameters
+    axes = level.covariance[own] / np.sqrt(np.diag(level.covariance)[own, None])
+    lanes = level.values + _REACH * np.vstack([axes, -axes])
+    lanes = lanes[np.all((lanes >= unknowns.lower) & (lanes <= unknowns.upper), axis=1)]
+    if not 0 < len(lanes) <= _affordable(mixture):
+        return True
+    heights = mixture.likelihood.compare(np.vstack([level.values, lanes]))
+    ratio = (heights[0] - heights[1:]) / (_REACH**2 / 2)
+    return bool(np.all((ratio > 1 / _GAUSSIAN_WITHIN) & (ratio < _GAUSSIAN_WITHIN)))
+
+
+def sample(mixture: Mixture, seed: int) -> Draws | None:
+    """None if the record is too long for one round, or if no draw has a likelihood."""
+    likelihood, random = mixture.likelihood, np.random.default_rng(seed)
+    unknowns, own = likelihood.unknowns, likelihood.unknowns.parameters
+    counts = random.multinomial(_ROUND, mixture.weights)
+    fresh = [_proposal(i, level, counts[i], unknowns) for i, level in enumerate(mixture.levels) if counts[i]]
+    proposals: list[_Proposal] = []
+    lanes, levels, heights, draws = np.zeros((0, len(unknowns.first))), np.zeros(0, int), np.zeros(0), None
+    for _ in range(min(_MOST_ROUNDS, _affordable(mixture) // _ROUND)):
+        proposals += fresh
+        new = np.vstack([_draw(each, random) for each in fresh])
+        inside, height = np.all((new >= unknowns.lower) & (new <= unknowns.upper), axis=1), np.full(len(new), -np.inf)
+        height[inside] = likelihood.compare(new[inside])
+        lanes, heights = np.vstack([lanes, new]), np.r_[heights, height]
+        levels = np.r_[levels, np.repeat([each.level for each in fresh], [each.draws for each in fresh])]
+        if not np.isfinite(heights).any():
+            continue
+        offered = [np.where(levels == each.level, _log_density(each, lanes, own), -np.inf) for each in proposals]
+        prior = np.log(mixture.prior[levels]) - np.log(np.hypot(lanes[:, own], unknowns.scale[own])).sum(axis=1)
+        weights = special.softmax(heights + prior - special.logsumexp(offered, axis=0))
+        draws = Draws(lanes[:, own], weights, lanes[heights.argmax()], heights.max() - mixture.levels[0].height)
+        if draws.effective_size >= _WANTED_SIZE:
+            break
+        fresh = []
+        for index, times in zip(
+            *np.unique(random.choice(len(lanes), _NEW_CENTRES, p=weights), return_counts=True), strict=True
+        ):
+            there = level_of(likelihood.evaluate(lanes[index], mixture.steps), unknowns)._replace(values=lanes[index])
+            fresh.append(_proposal(levels[index], there, times * _ROUND // _NEW_CENTRES, unknowns))
+    return draws
+
+
+def _affordable(mixture: Mixture) -> int:
+    return _MOST_WORK // (mixture.likelihood.rows * max(mixture.likelihood.problem.model.states, 4) ** 2)
+
+
+def _proposal(index: int, level: Level, count: int, unknowns: Unknowns) -> _Proposal:
+    """No wider than the parameters' own sizes, since draws further out would be wasted."""
+    own = unknowns.parameters
+    std = np.sqrt(np.diag(level.covariance)[own])
+    size = np.minimum(np.hypot(level.values, unknowns.scale), unknowns.upper - unknowns.lower)[own]
+    precision = np.linalg.pinv(level.covariance[own, own] / np.outer(std, std), rcond=1e-14, hermitian=True)
+    strength, axes = np.linalg.eigh(precision + np.diag((std / size) ** 2))
+    root = level.covariance[:, own] / std @ precision @ (axes / np.sqrt(np.maximum(strength, 1e-14)))
+    root[own] = std[:, None] * axes / np.sqrt(np.maximum(strength, 1e-14))
+    return _Proposal(index, level.values, root, count)
+
+
+def _draw(proposal: _Proposal, random: np.random.Generator) -> np.ndarray:
+    normal = random.standard_normal((proposal.draws, proposal.root.shape[1]))
+    return (
+        proposal.values + normal / np.sqrt(random.chisquare(_FREEDOM, (proposal.draws, 1)) / _FREEDOM) @ proposal.root.T
+    )
+
+
+def _log_density(proposal: _Proposal, lanes: np.ndarray, own: slice) -> np.ndarray:
+    """Times the number of draws, and up to a constant."""
+    root = proposal.root[own]
+    squares = np.sum(np.linalg.solve(root, (lanes - proposal.values)[:, own].T) ** 2, axis=0)
+    return (
+        np.log(proposal.draws) - np.linalg.slogdet(root)[1] - (_FREEDOM + len(root)) / 2 * np.log1p(squares / _FREEDOM)
+    )

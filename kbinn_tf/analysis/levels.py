@@ -1,0 +1,95 @@
+"""The posterior near a maximum as a mixture of Gaussians, one for each level of process noise that the data permits.
+
+A model error too small to detect gives a process noise of zero, yet it biases the parameters, and the curvature there
+claims the precision of an exact model. So the noises that are not clearly above zero are raised together in steps.
+Each step is weighted by its likelihood, with a prior that is flat in the noise's amplitude.
+"""
+
+from typing import NamedTuple
+
+import numpy as np
+
+from kbinn_tf.estimation.curvature import inverse_information
+from kbinn_tf.estimation.likelihood import Evaluation, Likelihood
+from kbinn_tf.estimation.unknowns import Unknowns
+
+# In standard errors of the variances. Near zero their likelihood falls like a logarithm, not like a parabola.
+_RISES = np.r_[0.0, 2 * 6.0 ** np.arange(6)]
+# A variance this many standard errors above zero is described well enough by the curvature.
+_DETERMINED = 3.0
+# Once the log-likelihood falls by this much from one level to the next, higher ones have no weight.
+_LAST_FALL = 2.0
+
+
+class Level(NamedTuple):
+    """The maximum over parameters and initial states with the noises held, from one Newton step."""
+
+    values: np.ndarray  # all the unknowns
+    height: float
+    covariance: np.ndarray  # [unknowns, unknowns]
+
+
+class Mixture(NamedTuple):
+    likelihood: Likelihood  # the cheapest that agrees with the exact one here
+    steps: np.ndarray  # the differences in the parameters and initial states
+    levels: list[Level]  # the first has the noises of the maximum
+    prior: np.ndarray  # of each level
+
+    @property
+    def weights(self) -> np.ndarray:
+        heights = np.array([level.height for level in self.levels])
+        weights = self.prior * np.exp(heights - heights.max())
+        return weights / weights.sum()
+
+    def excess(self) -> np.ndarray:
+        """What the other levels add to the parameters' covariance about the first."""
+        own, first = self.likelihood.unknowns.parameters, self.levels[0]
+        errors = [each.covariance + np.outer(*[each.values - first.values] * 2) for each in self.levels]
+        return (np.average(errors, axis=0, weights=self.weights) - first.covariance)[own, own]
+
+
+def mixture_at(likelihood: Likelihood, best: Evaluation, steps: np.ndarray) -> Mixture:
+    unknowns = likelihood.unknowns
+    moving, noises = steps * ~unknowns.variances, np.zeros(len(steps), bool)
+    noises[unknowns.process] = True
+    if likelihood.rough is not likelihood:
+        # Very precise data can tell the averages' likelihood from the exact one, and then only that will do.
+        at = likelihood.rough.evaluate(best.values, moving + steps * noises)
+        if np.isfinite(at.log_posterior) and level_of(at, unknowns).height - at.log_posterior < _LAST_FALL / 4:
+            likelihood, best = likelihood.rough, at
+    if not np.diag(best.information)[noises].all():
+        at = likelihood.evaluate(best.values, steps * noises)
+        information = at.information if np.isfinite(at.log_posterior) else best.information
+    else:
+        information = best.information
+
+    levels, curvature = [level_of(best, unknowns)], np.diag(information)
+    weak = noises & (curvature > 0) & (curvature * best.values**2 < _DETERMINED**2)
+    if not weak.any() or not len(unknowns.problem.free):
+        return Mixture(likelihood, moving, levels, np.ones(1))
+    direction = weak / np.sqrt(np.where(weak, curvature, 1.0))
+    direction /= np.sqrt(direction @ information @ direction)
+    for rise in _RISES[1:]:
+        at = likelihood.evaluate(best.values + rise * direction, moving)
+        if not np.isfinite(at.log_posterior):
+            break
+        levels.append(level_of(at, unknowns))
+        if levels[-1].height < levels[-2].height - _LAST_FALL:
+            break
+    present = np.sqrt(max((best.values * weak) @ information @ (best.values * weak), 0.0))
+    widths = np.diff(np.sqrt(present + _RISES[: max(len(levels), 2)]))
+    return Mixture(likelihood, moving, levels, np.convolve(widths, [0.5, 0.5])[: len(levels)])
+
+
+def level_of(at: Evaluation, unknowns: Unknowns) -> Level:
+    moving = np.outer(~unknowns.variances, ~unknowns.variances)
+    inverse, flat = inverse_information(at._replace(information=at.information * moving), unknowns)
+    # A parameter that the data presses against its bound stays there.
+    shift = (inverse * moving) @ at.gradient * ~flat
+    pressed = (at.values + shift < unknowns.lower) | (at.values + shift > unknowns.upper)
+    if pressed.any():
+        rest = moving & np.outer(~pressed, ~pressed)
+        shift = (inverse_information(at._replace(information=at.information * rest), unknowns)[0] * rest) @ at.gradient
+    shift = np.clip(at.values + shift * ~flat, unknowns.lower, unknowns.upper) - at.values
+    gain = shift @ at.gradient - shift @ at.information @ shift / 2
+    return Level(at.values + shift * (gain > 0), at.log_posterior + max(gain, 0.0), inverse * moving)

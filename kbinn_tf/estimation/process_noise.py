@@ -1,0 +1,109 @@
+"""Which unknown process noises the data asks for. The exact model, with none, is always a candidate.
+
+Sensor noise, process noise and the model compete for the same residuals, so each process noise has a price in
+log-likelihood, and is zero unless it gains more than that.
+"""
+
+import numpy as np
+from scipy import special
+
+from kbinn_tf.estimation.curvature import inverse_information
+from kbinn_tf.estimation.likelihood import Evaluation, Likelihood
+from kbinn_tf.estimation.scoring import Optimum, maximise
+from kbinn_tf.estimation.unknowns import Unknowns
+
+# Of every test that can reject a model.
+SIGNIFICANCE = 0.002
+
+
+def starting_values(likelihood: Likelihood, exactly: bool = False) -> np.ndarray:
+    """The first values, or the exact model with noisier sensors if that explains every sample better.
+
+    Process noise is there to keep the filter near the data. Where it drives the filter astray, no climb recovers.
+    """
+    unknowns = likelihood.unknowns
+    if not unknowns.active_noises(unknowns.first).any():
+        return unknowns.first
+    exact = np.tile(unknowns.first, (3, 1))
+    exact[:, unknowns.process] = 0.0
+    exact[:, unknowns.noise] *= np.array([[1.0], [30.0], [1000.0]])
+    # Apart, since lanes share their budget of substeps, and one that diverges would take the others with it.
+    heights = likelihood.rough.compare(exact)
+    better = exactly or heights.max() > likelihood.rough.compare(unknowns.first[None])[0] + unknowns.problem.samples
+    return exact[heights.argmax()] if better else unknowns.first
+
+
+def earned(likelihood: Likelihood, noisy: Optimum) -> Optimum:
+    """From a maximum with all the noises, the maximum with those that are worth their price."""
+    unknowns, at = likelihood.unknowns, noisy.at
+    active = np.flatnonzero(unknowns.active_noises(at.values) & noisy.fitted)
+    if not len(active) or not np.isfinite(at.log_posterior):
+        return noisy
+
+    def without(values: np.ndarray, dropped: np.ndarray) -> Optimum:
+        values, fitted = values.copy(), noisy.fitted.copy()
+        values[dropped], fitted[dropped] = 0.0, False
+        # The sensors have to take over what the process noise explained.
+        values[unknowns.noise] += vanished_sensors(at, unknowns) * unknowns.first[unknowns.noise]
+        optimum = maximise(likelihood, values, fitted, information=at.information)
+        return optimum._replace(history=noisy.history + optimum.history)
+
+    def heights(sets: np.ndarray) -> np.ndarray:
+        lanes = np.tile(at.values, (len(sets), 1))
+        lanes[:, active] *= ~sets
+        return likelihood.compare(lanes)
+
+    # The noises are dropped in the order of how little each is missed, as far as that pays without refitting.
+    rank = np.argsort(np.argsort(-heights(np.eye(len(active), dtype=bool)), kind="stable"))
+    counts = np.arange(len(active) + 1)
+    values = np.r_[at.log_posterior, heights(rank < counts[1:, None])]
+    spared = int(np.argmax(values + counts * _price_of_one(unknowns)))
+    candidates = [without(at.values, active[rank < spared]) if spared else noisy]
+    if spared < len(active) and _may_be_exact(candidates[0].at, unknowns):
+        candidates.append(without(candidates[0].at.values, active))
+    return max(candidates, key=lambda each: each.at.log_posterior - price(each.at, unknowns))
+
+
+def price(at: Evaluation, unknowns: Unknowns) -> float:
+    """Of the noises that are not zero. To take a sensor's place, they must reject the exact model outright."""
+    count = unknowns.active_noises(at.values).sum()
+    if not count or not np.isfinite(at.log_posterior):
+        return 0.0
+    ordinary = count * _price_of_one(unknowns)
+    return max(ordinary, _rejecting_gain(unknowns)) if vanished_sensors(at, unknowns).any() else ordinary
+
+
+def vanished_sensors(at: Evaluation, unknowns: Unknowns) -> np.ndarray:
+    """Which unknown sensor noises are within a standard error of zero, or as small as they are allowed to be.
+
+    Samples that come in equal steps have that much noise for certain, so resting on their rounding does not count.
+    """
+    own = unknowns.noise
+    values, measured = at.values[own], np.diag(at.information)[own] > 0
+    weak = values**2 < np.maximum(np.diag(inverse_information(at, unknowns)[0])[own], 1 / np.diag(at.information)[own])
+    rounded = unknowns.problem.rounding_variance[np.isnan(unknowns.problem.noise_variance)] > 0
+    return measured & ~rounded & (weak | (values < 2 * unknowns.lower[own]))
+
+
+def _price_of_one(unknowns: Unknowns) -> float:
+    """What one more unknown adds to Hurvich and Tsai's corrected AIC, halved: 1 with many samples, more with few."""
+    samples, spare = unknowns.problem.samples, max(_spare_samples(unknowns), 3)
+    return samples * (samples - 1) / ((spare - 1) * (spare - 2))
+
+
+def _rejecting_gain(unknowns: Unknowns) -> float:
+    """The gain in log-likelihood at which an F-test of all the process noises is significant."""
+    noises = len(unknowns.first[unknowns.process])
+    left = special.betaincinv(max(_spare_samples(unknowns) - noises, 1) / 2, noises / 2, SIGNIFICANCE)
+    return float(-unknowns.problem.samples / 2 * np.log(left))
+
+
+def _spare_samples(unknowns: Unknowns) -> int:
+    return unknowns.problem.samples - int(unknowns.fitted.sum()) + len(unknowns.first[unknowns.process])
+
+
+def _may_be_exact(at: Evaluation, unknowns: Unknowns) -> bool:
+    """Towards zero a variance's likelihood falls faster than its parabola, so the parabola can rule zero out."""
+    active = unknowns.active_noises(at.values)
+    variances = np.diag(inverse_information(at, unknowns)[0])[active]
+    return bool(np.max(at.values[active] ** 2 / variances, initial=0) / 2 <= price(at, unknowns))
