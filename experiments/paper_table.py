@@ -13,7 +13,7 @@ from experiments.observations import PARAMETERS
 from experiments.study import Study, launch
 from experiments.trials import Trial
 
-METHODS = ("mlp", "pinn", "networks", "default", "simulate", "oracle")
+METHODS = ("mlp", "tanh", "pinn", "networks", "default", "simulate", "oracle")
 PAPER_FLAGS = Path(__file__).parents[1] / "flags" / "paper.cfg"
 
 # Table 1 of Nagel and Huber: mean and standard deviation of the absolute error, over ten draws of their own.
@@ -28,18 +28,20 @@ def main(study: Study) -> None:
     paper = dataclasses.replace(paper, steps=flags.FLAGS.steps or paper.steps)
     known: dict[str, methods.Method] = {
         "mlp": methods.Ours("kbinn_tf, flags/paper.cfg", paper),
+        "tanh": methods.Ours("kbinn_tf, --architecture=mlp --norefine", kb.Options("mlp", refine=False)),
         "pinn": methods.Ours("plain PINN", dataclasses.replace(paper, architecture="pinn")),
         "networks": methods.NETWORKS_ALONE,
         "default": methods.DEFAULT,
         "simulate": methods.SIMULATE_AND_COMPARE,
         "oracle": methods.ORACLE,
     }
+    first = flags.FLAGS.first_draw
     rows = trials.run_trials(
         study,
         (
             Trial(known[name], index, "truth" if name == "oracle" else "0.5")
             for name in flags.FLAGS.methods
-            for index in range(study.draws)
+            for index in range(first, first + study.draws)
         ),
     )
     groups = {str(label): group for label, group in rows.groupby("method", sort=False)}
@@ -55,7 +57,7 @@ def main(study: Study) -> None:
     ]
     study.write_table(
         pd.DataFrame([*published, *measured]),
-        f"Absolute errors over {study.draws} draws; tanh networks take {paper.steps:,} steps. "
+        f"Absolute errors over {study.draws} draws from number {first}; Adam takes {paper.steps:,} steps. "
         "The published rows are Nagel and Huber's, on ten draws of their own.",
     )
     study.write_table(rows, "Every fit.", "fits", show=False)
@@ -90,4 +92,5 @@ if __name__ == "__main__":
     flags.DEFINE_list("methods", list(METHODS), f"Any of {', '.join(METHODS)}.")
     flags.register_validator("methods", lambda given: given and set(given) <= set(METHODS), f"Choose from {METHODS}.")
     flags.DEFINE_integer("steps", None, "Adam steps of mlp and pinn, in place of flags/paper.cfg's.", lower_bound=1)
+    flags.DEFINE_integer("first_draw", 0, "The number of the first draw.", lower_bound=0)
     launch("paper_table", main, draws=10)

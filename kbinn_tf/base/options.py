@@ -8,6 +8,8 @@ from kbinn_tf.base.errors import InputError, suggest
 
 ARCHITECTURES = ("local", "mlp", "pinn", "none")
 MOMENT_RULES = ("quadrature", "sampling")
+OPTIMISERS = ("auto", "gauss-newton", "adam")
+ADAM_SETTINGS = ("steps", "batch_size", "learning_rate", "alpha_ramp", "extension")
 
 
 @dataclass(frozen=True)
@@ -26,14 +28,16 @@ class Options:
         horizon: The k of the k-step prediction error on validation records.
         mean_units: Widths of the tanh layers of the mean network ("mlp" and "pinn").
         covariance_units: Widths of the tanh layers of the covariance network ("mlp").
-        steps: Adam steps ("mlp" and "pinn").
+        steps: Adam steps.
         batch_size: Samples in each Adam step.
         learning_rate: Adam's first step size.
         alpha1: Weight of L1, the mean's equation, at the end of training.
         alpha2: Weight of L2, the covariance's equation, at the end of training.
         alpha3: Weight of L3, the data.
-        alpha_ramp: The share of alpha1 and alpha2 that training starts with; 1 keeps them constant.
-        extension: The share of each record that is added at its end with constant slope ("mlp").
+        alpha_ramp: The share of alpha1 and alpha2 that Adam starts with; 1 keeps them constant.
+        extension: The share of each record that is added at its end with constant slope (Adam).
+        optimiser: What trains "mlp": "gauss-newton", which widens the last tanh layers as a record needs, or "adam",
+            as printed. "auto" is Adam if one of its settings is changed.
     """
 
     architecture: str = "local"
@@ -54,9 +58,10 @@ class Options:
     alpha3: float = 1.0
     alpha_ramp: float = 0.01
     extension: float = 0.0
+    optimiser: str = "auto"
 
     def __post_init__(self) -> None:
-        for field, known in (("architecture", ARCHITECTURES), ("moments", MOMENT_RULES)):
+        for field, known in (("architecture", ARCHITECTURES), ("moments", MOMENT_RULES), ("optimiser", OPTIMISERS)):
             if (value := getattr(self, field)) not in known:
                 raise InputError(f'Unknown {field} "{value}". {suggest(value, known)}')
         for field, least in (("seed", 0), ("restarts", 0), ("horizon", 1), ("steps", 1), ("batch_size", 1)):
@@ -75,6 +80,13 @@ class Options:
             object.__setattr__(self, field, tuple(int(width) for width in widths))
         if self.architecture == "none" and not self.refine:
             raise InputError('With architecture "none" and no refinement nothing is fitted. Turn refine on.')
+
+    @property
+    def uses_adam(self) -> bool:
+        if self.architecture != "mlp":
+            return self.architecture == "pinn"
+        changed = any(getattr(self, name) != getattr(Options, name) for name in ADAM_SETTINGS)
+        return changed if self.optimiser == "auto" else self.optimiser == "adam"
 
 
 def _is_count(value: object, least: int) -> bool:

@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 from kbinn_tf.base.errors import InputError, suggest
-from kbinn_tf.base.options import Options
+from kbinn_tf.base.options import ADAM_SETTINGS, Options
 from kbinn_tf.cli.flags import MODES
 
 _OPTIONS = tuple(field.name for field in dataclasses.fields(Options))
@@ -136,6 +136,9 @@ def _options(given: Mapping[str, Any]) -> Options:
             if not all(item.isascii() and item.isdigit() for item in value):
                 raise InputError(f"--{name} is {','.join(value)}. Give whole numbers, as in --{name}=64,64.")
             chosen[name] = tuple(map(int, value))
+    # A flag file that spells out Adam's settings means Adam, even where they are the defaults.
+    if chosen.get("architecture") == "mlp" and chosen.keys() & ADAM_SETTINGS:
+        chosen.setdefault("optimiser", "adam")
     return Options(**chosen)
 
 

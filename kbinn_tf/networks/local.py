@@ -68,6 +68,11 @@ class Grid:
     def of_record(self, record: int) -> slice:
         return slice(*np.searchsorted(self.record, [record, record + 1]))
 
+    def knots(self, record: int) -> np.ndarray:
+        """Each of them once."""
+        own = self.of_record(record)
+        return np.append(self.left[own], self.left[own][-1] + self.width[own][-1])
+
     def active_weights(self, kernel: np.ndarray) -> np.ndarray:
         """[intervals, ACTIVE, outputs]."""
         return kernel[self.first[:, None] + np.arange(ACTIVE)]

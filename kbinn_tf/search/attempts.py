@@ -143,7 +143,7 @@ class Search:
         self.progress("Training the networks")
         options = dataclasses.replace(self.options, seed=self.options.seed + 2 * len(self.fits))
         if options.architecture != "local":
-            return train_adam(self.problem, start, options, self.progress)
+            return train_adam(self.problem, start, options, self.progress, loosest)
         try:
             return train_local(self.problem, start, options, loosest)
         except np.linalg.LinAlgError:

@@ -4,6 +4,7 @@ As printed means that residuals are in the user's units, enter by their norms, a
 sampled filter would use R·Δt.
 """
 
+import contextlib
 from collections.abc import Callable
 from typing import NamedTuple
 
@@ -21,6 +22,7 @@ from kbinn_tf.problem.bounds import constrained
 from kbinn_tf.problem.first_guess import FirstGuess
 from kbinn_tf.problem.probes import Path
 from kbinn_tf.problem.problem import Estimate, Problem
+from kbinn_tf.training.local import train_tanh
 from kbinn_tf.training.loss import (
     Terms,
     covariance_residual,
@@ -46,7 +48,13 @@ class Batch(NamedTuple):
     outputs: tf.Tensor  # [points, outputs], NaN where missing
 
 
-def train_adam(problem: Problem, first: FirstGuess, options: Options, progress: Callable[[str], None]) -> Trained:
+def train_adam(
+    problem: Problem, first: FirstGuess, options: Options, progress: Callable[[str], None], loosest: float = 1.0
+) -> Trained:
+    """The tanh networks. Adam trains them if the options ask for it, or if a wild guess overflows the other way."""
+    if not options.uses_adam:
+        with contextlib.suppress(np.linalg.LinAlgError):
+            return train_tanh(problem, first, options, loosest)
     records = [extended(series, options.extension) for series in first.series]
     loss = Loss(problem, first.estimate, records, options)
     schedule = keras.optimizers.schedules.CosineDecay(options.learning_rate, options.steps, alpha=0.01)
@@ -116,11 +124,11 @@ class Loss:
         declared = problem.process_variance
         self.process_variance = np.where(np.isnan(declared), _PROCESS_SHARE * scales.size * scales.rate, declared)
         self._spans = [(series.time[0], series.time[-1]) for series in records]
-        mean, covariance = TanhNetwork(self._spans, options.mean_units, n, options.seed, "mean"), None
+        mean, covariance = TanhNetwork(self._spans, [options.mean_units] * len(records), n, options.seed, "mean"), None
         if options.architecture == "mlp":
             entries = np.log(_FIRST_SPREAD) * np.eye(n)[np.tril_indices(n)]
             covariance = TanhNetwork(
-                self._spans, options.covariance_units, len(entries), options.seed + 1, "covariance"
+                self._spans, [options.covariance_units] * len(records), len(entries), options.seed + 1, "covariance"
             )
             for stack in covariance.stacks:
                 stack[-1].bias.assign(entries)

@@ -16,6 +16,7 @@ from kbinn_tf.networks.pair import entries_of, factor_of
 from kbinn_tf.training import lbfgs, loss
 from kbinn_tf.training.covariance_step import Outputs, Riccati, Window, training_step, window_units
 from kbinn_tf.training.layout import Layout, units_at
+from kbinn_tf.training.span import Span
 from kbinn_tf.training.steps import padded
 
 _INITIAL_WEIGHT = 3.0
@@ -57,19 +58,25 @@ class CovarianceTraining:
             gradient[units] += slope[: units.stop - units.start]
         return lbfgs.Slope(kernel, float(costs[0]), loss.Terms(*costs[1:]), gradient)
 
-    def minimise(self, l1: float, steps: int, tolerance: float, relative: float) -> tuple[loss.Terms, list[float]]:
+    def minimise(
+        self, l1: float, steps: int, tolerance: float, relative: float, span: Span | None = None
+    ) -> tuple[loss.Terms, list[float]]:
         """The terms at the end, and J after each step.
 
         Stops when a step gains less than `tolerance` for each interval, or less than the share `relative` of L₂.
+        With a `span`, ψ is that tanh network, and `network` holds the cubics through it.
         """
         at = self.evaluate(self.network.kernel.numpy(), l1)
         costs, intervals = [at.cost], len(self.layout.grid.width)
-        descent = lbfgs.descend(lambda kernel: self.evaluate(kernel, l1), at, self._preconditioner(at.weights))
+        precondition = self._preconditioner(at.weights, span)
+        descent = lbfgs.descend(lambda kernel: self.evaluate(kernel, l1), at, precondition)
         for at in itertools.islice(descent, steps):
             costs.append(at.cost)
             if costs[-2] - costs[-1] < self.alpha.l2 * max(relative * at.terms.l2, tolerance * intervals):
                 break
         self.network.kernel.assign(at.weights)
+        if span:
+            span.assign(at.weights)
         return at.terms, costs
 
     def _window(
@@ -129,10 +136,9 @@ class CovarianceTraining:
         for unit in range(ACTIVE):
             self._band[:, first + unit, : ACTIVE - unit] += np.swapaxes(blocks[:, :, k == unit], 0, 1)
 
-    def _preconditioner(self, kernel: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
-        band = self._band.reshape(-1, ACTIVE)
-        band[:, 0] *= 1 + 1e-9
-        cholesky = lapack.dpbtrf(band.T, lower=1)[0]
+    def _preconditioner(self, kernel: np.ndarray, span: Span | None) -> Callable[[np.ndarray], np.ndarray]:
+        self._band[..., 0] *= 1 + 1e-9
+        solve = span.solver(self._band) if span else _solver(self._band)
         factor, (a, b) = factor_of(kernel, self.states), np.tril_indices(self.states)
         # The network gives U's diagonal as logarithms.
         per_entry = 1 / np.where(a == b, factor[:, a, b], 1.0)
@@ -144,10 +150,15 @@ class CovarianceTraining:
 
         def precondition(gradient: np.ndarray) -> np.ndarray:
             whitened = through(np.swapaxes(factor, 1, 2), gradient * per_entry)
-            solved = lapack.dpbtrs(cholesky, whitened.T.ravel(), lower=1)[0]
-            return through(factor, solved.reshape(-1, len(kernel)).T) * per_entry
+            return through(factor, solve(whitened)) * per_entry
 
-        return precondition
+        return (lambda gradient: span.nearest(precondition(span.nearest(gradient)))) if span else precondition
+
+
+def _solver(bands: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+    """Of one banded matrix [units, ACTIVE] for each column of a kernel."""
+    cholesky = lapack.dpbtrf(bands.reshape(-1, ACTIVE).T, lower=1)[0]
+    return lambda side: lapack.dpbtrs(cholesky, side.T.ravel(), lower=1)[0].reshape(-1, len(side)).T
 
 
 def _inverse(factor: np.ndarray) -> np.ndarray:

@@ -2,11 +2,13 @@
 
 import numpy as np
 
+from kbinn_tf.base.options import Options
 from kbinn_tf.problem.first_guess import FirstGuess
 from kbinn_tf.problem.problem import Problem
 from kbinn_tf.training.instants import Instants, instants_of
 from kbinn_tf.training.layout import layout_of
 from kbinn_tf.training.mean import MeanTraining
+from kbinn_tf.training.tanh_start import last_widths, mean_span
 from kbinn_tf.training.warm_start import WarmStart, warm_start
 
 _MOST_LAYOUTS = 20
@@ -16,15 +18,17 @@ _SETTLED = 0.2
 _TIGHT = 0.01
 
 
-def settled_start(problem: Problem, first: FirstGuess, loosest: float) -> tuple[MeanTraining, WarmStart]:
-    """One warm start is enough unless a parameter moves an instant.
+def settled_start(
+    problem: Problem, first: FirstGuess, loosest: float, tanh: Options | None = None
+) -> tuple[MeanTraining, WarmStart]:
+    """One warm start is enough unless a parameter moves an instant. With `tanh`, ξ is a tanh network of those options.
 
     The other parameters begin at their guesses each time, since a misplaced switch may have led them astray.
     """
     instants = instants_of(problem, first.estimate.parameters)
     stride, last = np.ones(len(problem.free)), np.zeros(len(problem.free))
     for _ in range(_MOST_LAYOUTS if instants.moving.any() else 0):
-        mean = _training(problem, first, instants)
+        mean = _training(problem, first, instants, tanh)
         warm_start(mean, first, loosest)
         found = warm_start(mean, first, min(_TIGHT, loosest)).parameters
         start = problem.free.bounds.release(instants.parameters)
@@ -36,16 +40,18 @@ def settled_start(problem: Problem, first: FirstGuess, loosest: float) -> tuple[
             break
         moved = problem.free.bounds.constrain(start + stride * step)[0]
         instants = instants_of(problem, np.where(instants.moving, moved, instants.parameters))
-    mean = _training(problem, first, instants)
+    mean = _training(problem, first, instants, tanh)
     return mean, warm_start(mean, first, loosest)
 
 
-def _training(problem: Problem, first: FirstGuess, instants: Instants) -> MeanTraining:
-    switches = instants.by_record(len(first.series))
-    layout = layout_of(first.series, first.features, problem.model.linear_holds, switches)
+def _training(problem: Problem, first: FirstGuess, instants: Instants, tanh: Options | None) -> MeanTraining:
+    switches, n = instants.by_record(len(first.series)), problem.model.states
+    features = last_widths(first.features, n, tanh) if tanh else first.features
+    layout = layout_of(first.series, features, problem.model.linear_holds, switches, hermite=tanh is not None)
     grid = layout.grid
     states = np.concatenate([path.at(grid.centres[grid.unit_record == i]) for i, path in enumerate(first.paths)])
-    return MeanTraining(problem, layout, first.estimate.scales, states, instants)
+    span = mean_span(grid, features, n, tanh) if tanh else None
+    return MeanTraining(problem, layout, first.estimate.scales, states, instants, span)
 
 
 def _miss(problem: Problem, instants: Instants, mean: MeanTraining, parameters: np.ndarray) -> float:

@@ -9,6 +9,7 @@ from kbinn_tf.model.series import Series
 from kbinn_tf.networks.local import ACTIVE, Grid
 
 POINTS = 2  # collocation points in each interval, and likewise bins of samples
+OPENING_KNOTS = 3  # added in the first interval
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 _FEWEST_INTERVALS = 200
 _CHEAP_INTERVALS = 4000
@@ -39,9 +40,13 @@ class Layout(NamedTuple):
 
 
 def layout_of(
-    records: list[Series], features: list[int], holds: tuple[bool, ...], switches: Sequence[np.ndarray] = ()
+    records: list[Series],
+    features: list[int],
+    holds: tuple[bool, ...],
+    switches: Sequence[np.ndarray] = (),
+    hermite: bool = False,
 ) -> Layout:
-    """`switches` holds each record's instants at which the dynamics jump or kink."""
+    """`switches` holds each record's instants at which the dynamics jump or kink. `hermite` triples every knot."""
     fewest = max(_FEWEST_INTERVALS // len(records), 40)
     knots = []
     for series, count, instants in zip(records, features, switches or [np.zeros(0)] * len(records), strict=True):
@@ -50,7 +55,7 @@ def layout_of(
         wanted = 4 * rows if count > 0.9 * rows and rows <= 1000 else 2 * count
         most = max(_CHEAP_INTERVALS, rows // 4)
         knots.append(_knots(series, int(np.clip(wanted, fewest, most)), _breaks(series, instants, most // 3, holds)))
-    grid = Grid.from_knots(knots)
+    grid = Grid.from_knots([np.repeat(np.unique(each), 3)[2:-2] for each in knots] if hermite else knots)
     parts = [_record_layout(series, grid, grid.of_record(index), holds) for index, series in enumerate(records)]
     inputs, position, bin_inputs, samples, counts, powers, rates = (np.concatenate(a) for a in zip(*parts, strict=True))
     collocation = _points(grid, np.broadcast_to(_GAUSS, position.shape), inputs)
@@ -82,7 +87,7 @@ def _knots(series: Series, intervals: int, jumps: np.ndarray) -> np.ndarray:
     knots = np.interp(marks, progress, time)
     knots[np.r_[0, np.cumsum(pieces)]] = np.r_[time[0], jumps, time[-1]]
     # The covariance changes fastest at the start.
-    opening = knots[0] + (knots[1] - knots[0]) / 2.0 ** np.arange(1, 4)
+    opening = knots[0] + (knots[1] - knots[0]) / 2.0 ** np.arange(1, 1 + OPENING_KNOTS)
     return np.sort(np.r_[np.unique(np.r_[knots, opening]), jumps, jumps])
 
 

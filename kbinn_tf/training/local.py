@@ -1,10 +1,11 @@
-"""Training of the local architecture: a warm start, then ψ, then ξ and θ, each by steps on J."""
+"""Training in stages: a warm start, then ψ, then ξ and θ, each by second-order steps on J."""
 
 from collections.abc import Callable
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
+from scipy.ndimage import maximum_filter1d
 
 from kbinn_tf.base.options import Options
 from kbinn_tf.graph.algebra import floats
@@ -24,6 +25,7 @@ from kbinn_tf.training.mean import MeanTraining, stage_at
 from kbinn_tf.training.mean_step import Weights
 from kbinn_tf.training.outcome import Trained
 from kbinn_tf.training.riccati_start import stepped_kernel
+from kbinn_tf.training.tanh_start import covariance_span
 from kbinn_tf.training.warm_start import (
     INITIAL_FLOOR,
     WarmStart,
@@ -34,11 +36,21 @@ from kbinn_tf.training.warm_start import (
 
 # L₁'s unit: this share of the standard deviation of the noise that drives the filter's mean.
 _EQUATION_TOLERANCE = 0.1
+_RINGING = 9  # intervals: two tanh units to each side
 _NODES_AT_ONCE = 1_000_000
 
 
 def train_local(problem: Problem, first: FirstGuess, options: Options, loosest: float = 1.0) -> Trained:
-    mean, warm = settled_start(problem, first, loosest)
+    return _train(problem, first, options, loosest, None)
+
+
+def train_tanh(problem: Problem, first: FirstGuess, options: Options, loosest: float = 1.0) -> Trained:
+    """The hidden layers are spread over each record, and the steps train the output layers."""
+    return _train(problem, first, options, loosest, options)
+
+
+def _train(problem: Problem, first: FirstGuess, options: Options, loosest: float, tanh: Options | None) -> Trained:
+    mean, warm = settled_start(problem, first, loosest, tanh)
     layout, grid, alpha, noise_variance = (
         mean.layout,
         mean.layout.grid,
@@ -50,10 +62,12 @@ def train_local(problem: Problem, first: FirstGuess, options: Options, loosest: 
     riccati, sensitivity = _riccati_terms(mean, warm, process_variance, noise_variance)
     spread = np.nan_to_num(np.sqrt(problem.initial_variance) / size, nan=0.3)
     initial_covariance = np.diag(np.maximum(spread, INITIAL_FLOOR) ** 2)
-    covariance = LocalNetwork(grid, stepped_kernel(grid, riccati, initial_covariance), "covariance")
+    kernel = stepped_kernel(grid, riccati, initial_covariance)
+    span = covariance_span(grid, kernel, tanh) if tanh else None
+    covariance = LocalNetwork(grid, span.nearest(kernel) if span else kernel, "covariance")
     outputs = _outputs(mean, warm, covariance, noise_variance, options)
     training = CovarianceTraining(covariance, layout, riccati, outputs, initial_covariance, alpha)
-    terms, covariance_costs = training.minimise(warm.l1, steps=20, tolerance=1.0, relative=0.3)
+    terms, covariance_costs = training.minimise(warm.l1, steps=20, tolerance=1.0, relative=0.3, span=span)
 
     weights = _filter_weights(mean, warm, _bin_factor(layout, covariance, len(size)), riccati, sensitivity, outputs)
     stage = stage_at(warm.along, weights, 1 / (_EQUATION_TOLERANCE**0.5 * INITIAL_FLOOR * size), alpha, terms.l2)
@@ -63,7 +77,20 @@ def train_local(problem: Problem, first: FirstGuess, options: Options, loosest: 
     estimate = Estimate(point.parameters, process_variance, noise_variance, initial, mean.scales)
     own = grid.of_record(0)
     path = Path(layout.collocation.time[own].ravel(), point.along.state[own].reshape(-1, len(size)))
-    return Trained(estimate, Networks(mean.network, covariance, mean.scales), path, history, point.terms.named())
+    networks = Networks((mean.span or mean).network, span.network if span else covariance, mean.scales)
+    return Trained(estimate, networks, path, history, point.terms.named())
+
+
+def _ringing(mean: MeanTraining, warm: WarmStart) -> np.ndarray | float:
+    """Where ξ is a tanh network and the path can kink: the warm start's residual nearby, as the density of a noise.
+
+    Tanh units ring around a kink. Equations that ask for more than they can give there would bend θ.
+    """
+    model = mean.problem.model
+    if not (mean.span and (model.inputs or model.switches.moving or model.switches.breaks)):
+        return 0.0
+    squares = np.mean((warm.along.rate - warm.along.dynamics) ** 2, axis=1, keepdims=True)
+    return maximum_filter1d(squares * mean.layout.grid.width[:, None, None], _RINGING, axis=0)
 
 
 def _process_variance(problem: Problem, warm: WarmStart) -> np.ndarray:
@@ -137,7 +164,8 @@ def _filter_weights(
     gain = covariance @ sensitivity * (layout.counts / layout.grid.width[:, None, None])[:, :, None]
     gain = np.moveaxis(gain, 1, 2).reshape(len(gain), len(size), -1) * size[:, None]
     driving = np.einsum("ipab,ipab->ipa", covariance @ riccati.information, covariance) * size**2
-    equation = equation_weights(mean, warm.along, _EQUATION_TOLERANCE**2 * (driving + warm.slack))
+    density = _EQUATION_TOLERANCE**2 * (driving + warm.slack) + _ringing(mean, warm)
+    equation = equation_weights(mean, warm.along, density)
     std = np.sqrt(np.sum((outputs.sensor @ factor) ** 2, axis=-1) + outputs.variance)
     return Weights(equation, std, warm.along.innovation - outputs.error, gain)
 

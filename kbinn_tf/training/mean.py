@@ -11,6 +11,7 @@ from kbinn_tf.training import banded, loss
 from kbinn_tf.training.instants import Impulses, Instants
 from kbinn_tf.training.layout import Layout, units_at
 from kbinn_tf.training.mean_step import Along, Motion, Weights, Window, training_step, window_units
+from kbinn_tf.training.span import Span
 from kbinn_tf.training.steps import padded
 
 # The standard deviation of the pull to the guess, in e-folds. It only matters where the data says nothing.
@@ -53,11 +54,22 @@ class MeanTraining:
     """Runs the training step over a layout, and assigns the weights that it reaches to the network."""
 
     def __init__(
-        self, problem: Problem, layout: Layout, scales: Scales, states: np.ndarray, instants: Instants
+        self,
+        problem: Problem,
+        layout: Layout,
+        scales: Scales,
+        states: np.ndarray,
+        instants: Instants,
+        span: Span | None = None,
     ) -> None:
-        """`states` are ξ at the units' centres. The parameters start as those of the layout's instants."""
+        """`states` are ξ at the units' centres. The parameters start as those of the layout's instants.
+
+        With a `span`, ξ is that tanh network, and `network` holds the cubics through it.
+        """
         self.problem, self.layout, self.scales = problem, layout, scales
-        self.network = LocalNetwork(layout.grid, (states - scales.centre) / scales.size, "mean")
+        kernel, self.span = (states - scales.centre) / scales.size, span
+        self.network = LocalNetwork(layout.grid, span.nearest(kernel) if span else kernel, "mean")
+        self.weight_count = span.size * kernel.shape[1] if span else kernel.size
         self.guess = self.free = problem.free.bounds.release(instants.parameters)
         self._instants = instants
         self._impulses = Impulses(problem, instants, layout.grid) if problem.model.timing_parameters else None
@@ -75,6 +87,8 @@ class MeanTraining:
 
     def assign(self, kernel: np.ndarray, free: np.ndarray) -> None:
         self.network.kernel.value.assign(kernel)
+        if self.span:
+            self.span.assign(kernel)
         self.free = free
 
     def look(self) -> Along:
@@ -138,21 +152,23 @@ class MeanTraining:
         for _ in range(steps if np.isfinite(point.cost) else 0):
             misfit, shrink = abs(point.cost - floor), 1.0
             enough = max(tolerance, relative * misfit)
+            equations = self.span.restricted(point.blocks, point.border) if self.span else (point.blocks, point.border)
             for _ in range(10):
                 # Marquardt's diagonal would freeze the smooth modes, whose curvature is tiny beside it.
                 weight = damping * (misfit + 1)
-                solution = banded.solve(point.blocks, point.border, weight / point.kernel.size, weight)
+                solution = banded.solve(*equations, weight / point.kernel.size, weight)
                 if solution is None:
                     damping *= 100
                     continue
                 log_determinant = solution.log_determinant
                 if solution.gain < enough and damping <= 1e-3:
                     return Descent(point, costs, log_determinant)
-                length = shrink / max(1.0, np.abs(solution.weights).max() / _LONGEST_WEIGHT_STEP)
+                change = self.span.lifted(solution.weights) if self.span else solution.weights
+                length = shrink / max(1.0, np.abs(change).max() / _LONGEST_WEIGHT_STEP)
                 if length * np.abs(solution.free).max(initial=0) > _LONGEST_PARAMETER_STEP and damping < 1:
                     damping *= 10
                     continue
-                kernel = point.kernel + length * solution.weights.reshape(point.kernel.shape)
+                kernel = point.kernel + length * change.reshape(point.kernel.shape)
                 trial = self.evaluate(kernel, point.free + length * solution.free, stage)
                 if trial.cost < point.cost:
                     break

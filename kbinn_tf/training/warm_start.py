@@ -46,7 +46,7 @@ def warm_start(training: MeanTraining, first: FirstGuess, loosest: float = 1.0) 
         descent = training.minimise(stage_at(along, weights, initial, Terms(1.0, 0.0, 1.0)), steps=30, tolerance=0.3)
         along, parameters, costs = descent.point.along, descent.point.parameters, costs + descent.costs
         # Laplace's approximation, with one random increment for each unit and state.
-        spread = (np.mean(np.log(equation)) + np.mean(np.log(size))) * descent.point.kernel.size
+        spread = (np.mean(np.log(equation)) + np.mean(np.log(size))) * training.weight_count
         evidence = spread - costs[-1] - descent.log_determinant / 2
         if looseness >= 0.3 and first.hidden.any():
             _rescale(training, along, first.hidden)

@@ -118,7 +118,9 @@ def test_the_recorded_command_repeats_the_request(tank):
 
 
 def test_the_papers_flags_work_outside_a_checkout_and_later_flags_win(tank):
-    assert request("--flagfile=flags/paper.cfg").options == kb.Options(architecture="mlp", refine=False, restarts=0)
+    assert request("--flagfile=flags/paper.cfg").options == kb.Options(
+        architecture="mlp", refine=False, restarts=0, optimiser="adam"
+    )
     assert request("--flagfile flags/paper.cfg --refine --steps=5").options.refine
 
 

@@ -45,6 +45,7 @@ def test_flag_files(made, monkeypatch):
     expected |= {"covariance_units": (32, 32), "batch_size": 256, "learning_rate": 0.003, "extension": 0.0}
     expected |= {"alpha1": 0.1, "alpha2": 0.1, "alpha3": 1.0, "alpha_ramp": 0.01}
     assert expected.items() <= dataclasses.asdict(paper.options).items()
+    assert paper.options.uses_adam
 
 
 def test_an_export_gives_the_numbers_that_it_gave(made, estimator, record):

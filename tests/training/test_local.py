@@ -17,7 +17,8 @@ from tests import cases, problems
 quick = settings(max_examples=15, derandomize=True, deadline=None)
 
 
-def test_networks_match_the_kalman_bucy_filter():
+@pytest.mark.parametrize("architecture", ["local", "mlp"])
+def test_networks_match_the_kalman_bucy_filter(architecture):
     step, noise, drift, density = 0.002, 0.1, np.array([[0, 1], [-9.0, -0.5]]), np.diag([0.01, 0.25])
     time, random, truth = np.arange(2500) * step, np.random.default_rng(0), [np.array([1.0, 0.0])]
     for _ in time[1:]:
@@ -25,7 +26,7 @@ def test_networks_match_the_kalman_bucy_filter():
     samples = np.array(truth)[:, 0] + noise * random.normal(size=len(time))
     states = [kb.State("x", 1.0, 0.05, 0.1), kb.State("v", 0.0, 0.3, 0.5)]
     system = problems.spring(states=states, outputs=[kb.Output("x", noise)]).with_parameters(fix={"k": 9, "c": 0.5})
-    fit = kb.identify(system, kb.Record(time, {"x": samples}), kb.Options(refine=False))._fit
+    fit = kb.identify(system, kb.Record(time, {"x": samples}), kb.Options(architecture, refine=False))._fit
     mean, covariance = (array.numpy() for array in fit.trajectory(tf.constant(time)))
 
     def kalman_bucy(t, z):
@@ -36,8 +37,10 @@ def test_networks_match_the_kalman_bucy_filter():
 
     exact = solve_ivp(kalman_bucy, time[[0, -1]], [1, 0, 0.05**2, 0, 0, 0.3**2], t_eval=time, max_step=step).y.T
     assert np.all(np.median(abs(covariance.reshape(-1, 4)[1:] / exact[1:, 2:] - 1), axis=0) < 0.02)
-    # No unit can follow the filter's jitter between two knots, so the difference is averaged over that span.
-    span = round(np.median(fit.trained.networks.mean.grid.width) / step)
+    # No unit can follow the filter's jitter between it and the next, so the difference is averaged over that span.
+    network = fit.trained.networks.mean
+    width = np.median(network.grid.width) if architecture == "local" else 2 * time[-1] / network.stacks[0][-2].units
+    span = round(width / step)
     difference = uniform_filter1d((mean - exact[:, :2]) / np.sqrt(exact[:, [2, 5]]), span, axis=0)
     assert np.all(np.sqrt(np.mean(difference**2, axis=0)) < 0.3)
 

@@ -18,7 +18,7 @@ from kbinn_tf.training.covariance import CovarianceTraining
 from kbinn_tf.training.covariance_step import Outputs, Riccati
 from kbinn_tf.training.instants import instants_of
 from kbinn_tf.training.layout import layout_of
-from kbinn_tf.training.local import train_local
+from kbinn_tf.training.local import train_local, train_tanh
 from kbinn_tf.training.loss import COVARIANCE_TOLERANCE, Terms
 from kbinn_tf.training.mean import MeanTraining, Stage
 from kbinn_tf.training.riccati_start import stepped_kernel
@@ -30,7 +30,8 @@ ALPHA = Terms(0.3, 0.7, 1.9)
 def trained(system, records, **options):
     with np.errstate(all="ignore"):
         problem = problem_of(system, records)
-        return train_local(problem, first_guess(problem, problem.free.guess), kb.Options(**options))
+        train = train_tanh if options.get("architecture") == "mlp" else train_local
+        return train(problem, first_guess(problem, problem.free.guess), kb.Options(**options))
 
 
 @pytest.fixture(scope="module")
@@ -111,9 +112,10 @@ def test_the_covariance_of_twenty_states_is_trained_to_the_riccati_solution():
     assert error() < 0.01
 
 
-def test_the_keras_models_hold_what_was_trained():
+@pytest.mark.parametrize("architecture", ["local", "mlp"])
+def test_the_keras_models_hold_what_was_trained(architecture):
     record = problems.spring_record()
-    found = trained(problems.spring(), record)
+    found = trained(problems.spring(), record, architecture=architecture)
     exact = problems.spring_path(25, 0.4, [1, 0], record.time[100::50])
     assert pytest.approx(exact, abs=0.05) == found.networks.state(tf.constant(record.time[100::50])).numpy().T
     found.networks.mean.set_weights([0 * weight for weight in found.networks.mean.get_weights()])
@@ -127,9 +129,13 @@ def test_records_of_other_lengths_trace_nothing(monkeypatch):
 
 
 @pytest.mark.parametrize(("weight", "term"), [("alpha1", "L1"), ("alpha2", "L2"), ("alpha3", "L3")])
-def test_a_larger_weight_lowers_its_term(weight, term):
+@pytest.mark.parametrize("architecture", ["local", "mlp"])
+def test_a_larger_weight_lowers_its_term(architecture, weight, term):
     small = 1e-4 * (COVARIANCE_TOLERANCE**2 if term == "L2" else 1)
-    low, high = (trained(problems.spring(), problems.spring_record(), **{weight: size}) for size in (small, 10.0))
+    low, high = (
+        trained(problems.spring(), problems.spring_record(), architecture=architecture, **{weight: size})
+        for size in (small, 10.0)
+    )
     assert high.losses[term] < low.losses[term]
 
 
@@ -148,4 +154,6 @@ def test_each_rule_gives_the_lognormal_moments_and_fits_that_sensor(rule, tolera
     arguments = one[:0], tf.ones([2, 1], tf.float64), one[0]
     moments = output_moments(model, one, 0.3 * one[None], arguments, standard_points(model, rule, 0))
     assert np.ravel(moments) == pytest.approx(stats.lognorm(0.3, scale=np.e).stats(), rel=tolerance)
-    assert trained(exponential_sensor(), record, moments=rule).estimate.parameters == pytest.approx([1.5, 3], rel=0.03)
+    for architecture in "local", "mlp":
+        found = trained(exponential_sensor(), record, moments=rule, architecture=architecture)
+        assert found.estimate.parameters == pytest.approx([1.5, 3], rel=0.03)

@@ -1,0 +1,101 @@
+"""A tanh network as the training steps see it: by its values and rates at the knots.
+
+These fix a cubic in each interval, as in Hermite-Simpson collocation. The cubics are a local network with triple
+knots, so the steps of the local architecture give J and its derivatives, and the chain rule takes these to the layers.
+"""
+
+import functools
+import itertools
+from collections.abc import Callable
+
+import numpy as np
+import tensorflow as tf
+
+from kbinn_tf.networks.local import ACTIVE, Grid
+from kbinn_tf.networks.pair import with_rate
+from kbinn_tf.networks.tanh import TanhNetwork
+from kbinn_tf.training import banded
+
+# Combinations of units that are weaker than this share of the strongest would need weights that rounding spoils.
+_WEAKEST = 1e-7
+
+
+class Span:
+    """The cubics' kernels that the network's output layer can reach, with the hidden layers as they are."""
+
+    def __init__(self, network: TanhNetwork, grid: Grid) -> None:
+        self.network, self._bases, self._to_weights = network, [], []
+        edges = np.append(grid.first[grid.openings], grid.units)
+        self._rows = list(itertools.starmap(slice, itertools.pairwise(edges)))
+        for record in range(len(self._rows)):
+            knots = grid.knots(record)
+            units, rates = with_rate(functools.partial(network.hidden, record=record), tf.constant(knots))
+            kernels = _control_points(units.numpy(), rates.numpy(), np.diff(knots)[:, None])
+            basis, strength, mixing = np.linalg.svd(np.column_stack([kernels, np.ones(len(kernels))]), False)
+            kept = strength > _WEAKEST * strength[0]
+            self._bases.append(basis[:, kept])
+            self._to_weights.append(mixing[kept].T / strength[kept])
+        self.size = sum(basis.shape[1] for basis in self._bases)
+
+    def nearest(self, kernel: np.ndarray) -> np.ndarray:
+        """By least squares."""
+        return np.concatenate([b @ (b.T @ kernel[rows]) for b, rows in zip(self._bases, self._rows, strict=True)])
+
+    def assign(self, kernel: np.ndarray) -> None:
+        for stack, basis, to_weights, rows in zip(
+            self.network.stacks, self._bases, self._to_weights, self._rows, strict=True
+        ):
+            weights = to_weights @ (basis.T @ kernel[rows])
+            stack[-1].set_weights([weights[:-1], weights[-1]])
+
+    def restricted(self, blocks: banded.Blocks, border: banded.Border) -> tuple[banded.Blocks, banded.Border]:
+        """The normal equations in the output layer. Each record's are dense: a band as wide as they are."""
+        n = (blocks.band.shape[1] - 1) // ACTIVE
+        edges = np.cumsum([0, *(n * basis.shape[1] for basis in self._bases)])
+        band, sides = np.zeros((edges[-1], np.diff(edges).max() + 1)), []
+        for basis, rows, first in zip(self._bases, self._rows, edges[:-1], strict=True):
+            own = slice(rows.start * n, rows.stop * n)
+            matrix = _congruent(blocks.band[own], basis)
+            size = len(matrix)
+            band[first : first + size, : size + 1] = np.pad(np.triu(matrix).ravel(), (0, size)).reshape(size, -1)
+            sides.append((basis.T @ blocks.side[own].reshape(len(basis), -1)).reshape(size, -1))
+        return banded.Blocks(band, np.concatenate(sides), blocks.corner), border._replace(edges=edges)
+
+    def solver(self, bands: np.ndarray) -> Callable[[np.ndarray], np.ndarray]:
+        """Solves within the span, with one banded matrix [units, ACTIVE] for each column of a kernel."""
+        inverses = [
+            np.linalg.inv([_congruent(band[rows], basis) for band in bands])
+            for basis, rows in zip(self._bases, self._rows, strict=True)
+        ]
+
+        def solve(side: np.ndarray) -> np.ndarray:
+            records = zip(self._bases, self._rows, inverses, strict=True)
+            return np.vstack([b @ np.einsum("ejk,ke->je", inverse, b.T @ side[rows]) for b, rows, inverse in records])
+
+        return solve
+
+    def lifted(self, step: np.ndarray) -> np.ndarray:
+        """A solution of the restricted equations, as a change of the kernel."""
+        parts = np.split(
+            step.reshape(self.size, -1), np.cumsum([basis.shape[1] for basis in self._bases[:-1]], dtype=int)
+        )
+        return np.concatenate([basis @ part for basis, part in zip(self._bases, parts, strict=True)]).ravel()
+
+
+def _control_points(values: np.ndarray, rates: np.ndarray, widths: np.ndarray) -> np.ndarray:
+    """Bézier's, of the cubics with these values and rates at the knots."""
+    inner = values[:-1], values[:-1] + rates[:-1] * widths / 3, values[1:] - rates[1:] * widths / 3
+    return np.vstack([np.stack(inner, 1).reshape(-1, values.shape[1]), values[-1]])
+
+
+def _congruent(band: np.ndarray, basis: np.ndarray) -> np.ndarray:
+    """(Φ ⊗ I)ᵀ H (Φ ⊗ I), for a banded H whose rows run over units, then states."""
+    (units, width), n = basis.shape, len(band) // len(basis)
+    later = np.pad(basis, [(0, ACTIVE - 1), (0, 0)])[np.arange(units)[:, None] + np.arange(ACTIVE)]
+    half = np.empty((width, n, width, n))
+    for state in range(n):
+        rows = np.pad(band[state::n, : ACTIVE * n - state], [(0, 0), (state, 0)])
+        rows[:, state] /= 2
+        product = np.swapaxes(later, 1, 2) @ rows.reshape(units, ACTIVE, n)
+        half[:, state] = (basis.T @ product.reshape(units, -1)).reshape(width, width, n)
+    return (half + half.transpose(2, 3, 0, 1)).reshape(width * n, -1)

@@ -1,0 +1,49 @@
+"""New tanh networks for second-order training: how wide they are, and where their units turn."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from kbinn_tf.base.options import Options
+from kbinn_tf.networks.local import Grid
+from kbinn_tf.networks.tanh import TanhNetwork
+from kbinn_tf.training.layout import OPENING_KNOTS
+from kbinn_tf.training.span import Span
+
+# A step takes time in proportion to the cube of a record's output weights.
+_MOST_WEIGHTS = 2048
+_MOST_UNITS = 512
+
+
+def last_widths(features: Sequence[int], states: int, options: Options) -> list[int]:
+    """For each record, a unit for each averaged sample that it takes to follow it, and no fewer than were asked for."""
+    return [max(options.mean_units[-1], min(count, _MOST_UNITS, _MOST_WEIGHTS // states)) for count in features]
+
+
+def mean_span(grid: Grid, widths: Sequence[int], states: int, options: Options) -> Span:
+    """Its units lie as the knots do, without those that are there for ψ."""
+    marks = [np.delete(grid.knots(record), np.s_[1 : 1 + OPENING_KNOTS]) for record in range(len(widths))]
+    return _span(grid, marks, [(*options.mean_units[:-1], width) for width in widths], states, options.seed, "mean")
+
+
+def covariance_span(grid: Grid, kernel: np.ndarray, options: Options) -> Span:
+    """It has a unit for every other knot. A quarter of them go to where this first ψ changes most."""
+    marks, widths = [], []
+    for record in range(len(grid.openings)):
+        own = grid.unit_record == record
+        length = np.r_[0, np.cumsum(np.linalg.norm(np.diff(kernel[own], axis=0), axis=1))]
+        even = np.linspace(0, 1, len(length))
+        marks.append(np.interp(even, (3 * even + length / max(length[-1], 1e-300)) / 4, grid.centres[own]))
+        needed = min(len(grid.knots(record)) // 2, _MOST_UNITS)
+        widths.append((*options.covariance_units[:-1], max(options.covariance_units[-1], needed)))
+    return _span(grid, marks, widths, kernel.shape[1], options.seed + 1, "covariance")
+
+
+def _span(
+    grid: Grid, marks: list[np.ndarray], widths: Sequence[Sequence[int]], outputs: int, seed: int, name: str
+) -> Span:
+    network = TanhNetwork([(each[0], each[-1]) for each in marks], widths, outputs, seed, name)
+    random = np.random.default_rng(seed)
+    for record, each in enumerate(marks):
+        network.spread(record, each, random)
+    return Span(network, grid)
