@@ -2,12 +2,13 @@
 
 A model error too small to detect gives a process noise of zero, yet it biases the parameters, and the curvature there
 claims the precision of an exact model. So the noises that are not clearly above zero are raised together in steps.
-Each step is weighted by its likelihood, with a prior that is flat in the noise's amplitude.
+Each step is weighted by its marginal likelihood, with a prior that is flat in the noise's amplitude.
 """
 
 from typing import NamedTuple
 
 import numpy as np
+from scipy import special
 
 from kbinn_tf.estimation.curvature import inverse_information
 from kbinn_tf.estimation.likelihood import Evaluation, Likelihood
@@ -27,6 +28,7 @@ class Level(NamedTuple):
     values: np.ndarray  # all the unknowns
     height: float
     covariance: np.ndarray  # [unknowns, unknowns]
+    evidence: float  # the height with the parameters integrated out; alone, it would favour too little noise
 
 
 class Mixture(NamedTuple):
@@ -37,9 +39,7 @@ class Mixture(NamedTuple):
 
     @property
     def weights(self) -> np.ndarray:
-        heights = np.array([level.height for level in self.levels])
-        weights = self.prior * np.exp(heights - heights.max())
-        return weights / weights.sum()
+        return special.softmax(np.log(self.prior) + [level.evidence for level in self.levels])
 
     def excess(self) -> np.ndarray:
         """What the other levels add to the parameters' covariance about the first."""
@@ -74,7 +74,7 @@ def mixture_at(likelihood: Likelihood, best: Evaluation, steps: np.ndarray) -> M
         if not np.isfinite(at.log_posterior):
             break
         levels.append(level_of(at, unknowns))
-        if levels[-1].height < levels[-2].height - _LAST_FALL:
+        if levels[-1].evidence < levels[-2].evidence - _LAST_FALL:
             break
     present = np.sqrt(max((best.values * weak) @ information @ (best.values * weak), 0.0))
     widths = np.diff(np.sqrt(present + _RISES[: max(len(levels), 2)]))
@@ -92,4 +92,8 @@ def level_of(at: Evaluation, unknowns: Unknowns) -> Level:
         shift = (inverse_information(at._replace(information=at.information * rest), unknowns)[0] * rest) @ at.gradient
     shift = np.clip(at.values + shift * ~flat, unknowns.lower, unknowns.upper) - at.values
     gain = shift @ at.gradient - shift @ at.information @ shift / 2
-    return Level(at.values + shift * (gain > 0), at.log_posterior + max(gain, 0.0), inverse * moving)
+    height, own = at.log_posterior + max(gain, 0.0), unknowns.parameters
+    # Beyond a parameter's own size the prior takes over, so a flat direction has the same room at every level.
+    size = np.hypot(at.values, unknowns.scale)[own]
+    room = np.clip(np.linalg.eigvalsh(inverse[own, own] / np.outer(size, size)), 1e-30, 1.0)
+    return Level(at.values + shift * (gain > 0), height, inverse * moving, height + np.log(room).sum() / 2)
