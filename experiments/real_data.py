@@ -1,10 +1,11 @@
 """Fits public recordings from round guesses, and prints our figures beside the published ones.
 
-The files are not part of the project; docs/real_data.md says where to get them. The guesses are the built-in systems'.
+The files are not part of the project; docs/real_data.md says where to get them. Guesses are the built-in systems' own.
 """
 
 import math
 import os
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import NamedTuple
@@ -15,6 +16,7 @@ import scipy.io
 from absl import flags
 
 import kbinn_tf as kb
+from experiments import biology
 from experiments.study import Study, launch
 
 
@@ -110,8 +112,27 @@ def cascaded_tanks(folder: Path) -> Comparison:
     return result, [Row("test simulation error, V", error, 0.18, "at most 0.30", error <= 0.30)]
 
 
+def influenza(folder: Path) -> Comparison:
+    result = kb.identify(*biology.influenza(folder))
+    least_squares = {"beta": (1.669, 0.06), "gamma": (0.443, 0.12)}
+    return result, [relative(name, result.parameters[name].value, *target) for name, target in least_squares.items()]
+
+
+def boehm(folder: Path) -> Comparison:
+    seconds = {}
+    # The first two fits compile.
+    for process_noise in (0.0, None) * 2:
+        began = time.process_time()
+        result = kb.identify(*biology.pathway(folder, process_noise))
+        seconds[process_noise] = time.process_time() - began
+    rows = [relative(n, result.parameters[n].value, value, 0.05) for n, value in list(biology.PATHWAY.items())[:4]]
+    ratio = seconds[None] / seconds[0.0]
+    rows.append(Row("log-likelihood", result.log_likelihood, -138.22))
+    return result, [*rows, Row("time over that with process_noise=0", ratio, math.nan, "at most 2", ratio <= 2)]
+
+
 SETS: dict[str, Callable[[Path], Comparison]] = {
-    fit.__name__: fit for fit in (multiarm, armadillo, emps, lynx_hare, pinene, cascaded_tanks)
+    fit.__name__: fit for fit in (multiarm, armadillo, emps, lynx_hare, pinene, cascaded_tanks, influenza, boehm)
 }
 
 

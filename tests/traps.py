@@ -3,7 +3,6 @@
 from typing import NamedTuple
 
 import numpy as np
-import pandas as pd
 import tensorflow as tf
 from scipy.integrate import solve_ivp
 from scipy.optimize import curve_fit
@@ -98,46 +97,3 @@ def stiffening_spring(seed, process_noise=None):
         *("x", {"gain": 2, "k": 2, "cubic": 0.2, "c": 0.3}, [kb.Input("u", hold="linear")]),
     )
     return system, kb.Record(time, {"x": noisy(x, 1e-4, seed)}, {"u": force(time)})
-
-
-def influenza(folder, beta, gamma):
-    system = system_of(
-        lambda x, u, p, t: {"S": -p.beta * x.S * x.I / 763, "I": p.beta * x.S * x.I / 763 - p.gamma * x.I},
-        *([kb.State("S", 762.0), kb.State("I", 1.0)], "I", {"beta": beta, "gamma": gamma}),
-    )
-    return system, kb.Record(np.arange(1.0, 15), {"I": pd.read_csv(folder / "influenza.csv")["in_bed"]}, start=0.0)
-
-
-def pathway_rates(x, u, p, t):
-    e, r = 1.25e-7 * p.phos * tf.exp(-p.deg * t), 0.45 / 1.4
-    return {
-        "A": -2 * e * x.A**2 - e * x.A * x.B + r * (2 * p.exp_hom * x.nAA + p.exp_het * x.nAB),
-        "B": -2 * e * x.B**2 - e * x.A * x.B + r * (2 * p.exp_hom * x.nBB + p.exp_het * x.nAB),
-        "AA": e * x.A**2 - p.imp_hom * x.AA,
-        "BB": e * x.B**2 - p.imp_hom * x.BB,
-        "AB": e * x.A * x.B - p.imp_het * x.AB,
-        "nAA": p.imp_hom * x.AA / r - p.exp_hom * x.nAA,
-        "nBB": p.imp_hom * x.BB / r - p.exp_hom * x.nBB,
-        "nAB": p.imp_het * x.AB / r - p.exp_het * x.nAB,
-    }
-
-
-def pathway_outputs(x, u, p, t):
-    a, b = x.AB + 0.107 * (x.A + 2 * x.AA), x.AB + 0.893 * (x.B + 2 * x.BB)
-    return {
-        "pSTAT5A_rel": 100 * (x.AB + 0.214 * x.AA) / a,
-        "pSTAT5B_rel": 100 * (x.AB + 1.786 * x.BB) / b,
-        "rSTAT5A_rel": 100 * a / (a + b),
-    }
-
-
-PATHWAY = {"deg": 0.02698, "exp_hom": 0.00617, "imp_het": 0.01637, "phos": 15767, "exp_het": 1e-5, "imp_hom": 1e5}
-
-
-def pathway(folder, factors=(3, 1 / 3, 3, 1 / 3, 3, 1 / 3), process_noise=None):
-    """Boehm and others' signalling model, from guesses that are the published values times `factors`."""
-    starts = {"A": 0.693 * 207.6, "B": 0.307 * 207.6} | dict.fromkeys(["AA", "BB", "AB", "nAA", "nBB", "nAB"], 0.0)
-    guesses = {n: kb.Parameter(n, v * f, 1e-5, 1e5) for (n, v), f in zip(PATHWAY.items(), factors, strict=True)}
-    states = [kb.State(name, start, process_noise=process_noise) for name, start in starts.items()]
-    system = system_of(pathway_rates, states, "pSTAT5A_rel pSTAT5B_rel rSTAT5A_rel", guesses, (), pathway_outputs)
-    return system, kb.read_record(folder / "boehm.csv", system)

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import kbinn_tf as kb
+from experiments import biology
 from tests import traps
 from tests.problems import FOLDER, needs_data
 
@@ -52,15 +53,15 @@ def test_process_noise_in_the_place_of_a_sensor_is_not_passed_over():
 @needs_data
 @pytest.mark.parametrize("guess", [(5, 0.15), (0.55, 0.15), (0.55, 1.3), (5, 1.3)])
 def test_few_samples_do_not_trade_the_sensor_for_process_noise(guess):
-    result = kb.identify(*traps.influenza(Path(FOLDER), *guess))
+    result = kb.identify(*biology.influenza(Path(FOLDER), *guess))
     assert column(result) == pytest.approx([1.669, 0.443], rel=0.01)
 
 
 @needs_data
 def test_process_noise_does_not_run_away_on_hidden_states():
-    result = kb.identify(*traps.pathway(Path(FOLDER)), kb.Options(restarts=0, profile=True))
+    result = kb.identify(*biology.pathway(Path(FOLDER)), kb.Options(restarts=0, profile=True))
     assert result.log_likelihood == pytest.approx(-138.22, abs=0.1)
-    assert column(result)[:4] == pytest.approx(list(traps.PATHWAY.values())[:4], rel=0.05)
+    assert column(result)[:4] == pytest.approx(list(biology.PATHWAY.values())[:4], rel=0.05)
     published = {"deg": (0.019, 0.040), "exp_hom": (0.0029, 0.012), "imp_het": (0.012, 0.022)}
     for name, interval in published.items():
         assert result.parameters[name].interval == pytest.approx(interval, rel=0.1)
