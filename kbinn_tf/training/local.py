@@ -5,7 +5,7 @@ from typing import Any
 
 import numpy as np
 import tensorflow as tf
-from scipy.ndimage import maximum_filter1d
+from scipy.ndimage import uniform_filter1d
 
 from kbinn_tf.base.options import Options
 from kbinn_tf.graph.algebra import floats
@@ -32,6 +32,7 @@ from kbinn_tf.training.warm_start import (
     bin_variance,
     equation_weights,
     sample_variance,
+    spread_of,
 )
 
 # L₁'s unit: this share of the standard deviation of the noise that drives the filter's mean.
@@ -81,16 +82,14 @@ def _train(problem: Problem, first: FirstGuess, options: Options, loosest: float
     return Trained(estimate, networks, path, history, point.terms.named())
 
 
-def _ringing(mean: MeanTraining, warm: WarmStart) -> np.ndarray | float:
-    """Where ξ is a tanh network and the path can kink: the warm start's residual nearby, as the density of a noise.
+def _ringing(mean: MeanTraining, warm: WarmStart) -> np.ndarray:
+    """The warm start's residual nearby, as the density of a noise, beyond what is declared.
 
-    Tanh units ring around a kink. Equations that ask for more than they can give there would bend θ.
+    Tanh units ring around a kink or a sharp turn. Equations that ask for more than they can give there would bend θ.
     """
-    model = mean.problem.model
-    if not (mean.span and (model.inputs or model.switches.moving or model.switches.breaks)):
-        return 0.0
     squares = np.mean((warm.along.rate - warm.along.dynamics) ** 2, axis=1, keepdims=True)
-    return maximum_filter1d(squares * mean.layout.grid.width[:, None, None], _RINGING, axis=0)
+    nearby = uniform_filter1d(squares * mean.layout.grid.width[:, None, None], _RINGING, axis=0)
+    return np.maximum(nearby - spread_of(warm.along.process_gain, mean.problem.process_variance), 0)
 
 
 def _process_variance(problem: Problem, warm: WarmStart) -> np.ndarray:
@@ -164,7 +163,7 @@ def _filter_weights(
     gain = covariance @ sensitivity * (layout.counts / layout.grid.width[:, None, None])[:, :, None]
     gain = np.moveaxis(gain, 1, 2).reshape(len(gain), len(size), -1) * size[:, None]
     driving = np.einsum("ipab,ipab->ipa", covariance @ riccati.information, covariance) * size**2
-    density = _EQUATION_TOLERANCE**2 * (driving + warm.slack) + _ringing(mean, warm)
+    density = _EQUATION_TOLERANCE**2 * (driving + warm.slack) + (_ringing(mean, warm) if mean.span else 0.0)
     equation = equation_weights(mean, warm.along, density)
     std = np.sqrt(np.sum((outputs.sensor @ factor) ** 2, axis=-1) + outputs.variance)
     return Weights(equation, std, warm.along.innovation - outputs.error, gain)

@@ -18,6 +18,7 @@ from kbinn_tf.training import banded
 
 # Combinations of units that are weaker than this share of the strongest would need weights that rounding spoils.
 _WEAKEST = 1e-7
+_ROWS_AT_ONCE = 400
 
 
 class Span:
@@ -35,6 +36,7 @@ class Span:
             kept = strength > _WEAKEST * strength[0]
             self._bases.append(basis[:, kept])
             self._to_weights.append(mixing[kept].T / strength[kept])
+        self._stretches = [_stretches(basis) for basis in self._bases]
         self.size = sum(basis.shape[1] for basis in self._bases)
 
     def nearest(self, kernel: np.ndarray) -> np.ndarray:
@@ -53,11 +55,11 @@ class Span:
         n = (blocks.band.shape[1] - 1) // ACTIVE
         edges = np.cumsum([0, *(n * basis.shape[1] for basis in self._bases)])
         band, sides = np.zeros((edges[-1], np.diff(edges).max() + 1)), []
-        for basis, rows, first in zip(self._bases, self._rows, edges[:-1], strict=True):
+        for basis, stretches, rows, first in zip(self._bases, self._stretches, self._rows, edges[:-1], strict=True):
             own = slice(rows.start * n, rows.stop * n)
-            matrix = _congruent(blocks.band[own], basis)
+            matrix = _upper_triangle(blocks.band[own], stretches)
             size = len(matrix)
-            band[first : first + size, : size + 1] = np.pad(np.triu(matrix).ravel(), (0, size)).reshape(size, -1)
+            band[first : first + size, : size + 1] = np.pad(matrix.ravel(), (0, size)).reshape(size, -1)
             sides.append((basis.T @ blocks.side[own].reshape(len(basis), -1)).reshape(size, -1))
         return banded.Blocks(band, np.concatenate(sides), blocks.corner), border._replace(edges=edges)
 
@@ -86,6 +88,33 @@ def _control_points(values: np.ndarray, rates: np.ndarray, widths: np.ndarray) -
     """Bézier's, of the cubics with these values and rates at the knots."""
     inner = values[:-1], values[:-1] + rates[:-1] * widths / 3, values[1:] - rates[1:] * widths / 3
     return np.vstack([np.stack(inner, 1).reshape(-1, values.shape[1]), values[-1]])
+
+
+def _stretches(basis: np.ndarray) -> list[tuple[np.ndarray, np.ndarray]]:
+    """Over a stretch of time most units are constant, so its rows are a product of two far smaller matrices."""
+    factors = []
+    for first in range(0, len(basis), _ROWS_AT_ONCE):
+        left, strength, right = np.linalg.svd(basis[first : first + _ROWS_AT_ONCE + ACTIVE - 1], full_matrices=False)
+        kept = strength > _WEAKEST / 10
+        factors.append((left[:, kept], strength[kept, None] * right[kept]))
+    return factors
+
+
+def _upper_triangle(band: np.ndarray, stretches: list[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
+    """Of `_congruent`, stretch by stretch, which takes a fifth of the arithmetic for a wide layer."""
+    n, parts = band.shape[1] // ACTIVE, []
+    for index, (left, right) in enumerate(stretches):
+        own = band[index * _ROWS_AT_ONCE * n :][: _ROWS_AT_ONCE * n]
+        small = _congruent(np.pad(own, [(0, len(left) * n - len(own)), (0, 0)]), left)
+        parts.append(small.reshape(len(right), n, len(right), n))
+    rights = np.vstack([right for _, right in stretches])
+    matrix = np.empty((rights.shape[1], n, rights.shape[1], n))
+    for a, b in zip(*np.triu_indices(n), strict=True):
+        block = rights.T @ np.vstack(
+            [part[:, a, :, b] @ right for part, (_, right) in zip(parts, stretches, strict=True)]
+        )
+        matrix[:, a, :, b], matrix[:, b, :, a] = block, block.T
+    return np.triu(matrix.reshape(rights.shape[1] * n, -1))
 
 
 def _congruent(band: np.ndarray, basis: np.ndarray) -> np.ndarray:

@@ -16,7 +16,7 @@ from kbinn_tf.training.tanh_start import mean_span
 from tests import cases, problems
 from tests.training.test_steps import trained
 
-KNOTS = [np.linspace(0, 1, 30), np.linspace(2, 5, 20)]
+KNOTS = [np.linspace(0, 1, 300), np.linspace(2, 5, 20)]
 
 
 @pytest.fixture(scope="module")
