@@ -21,13 +21,16 @@ _ROOT = Path(__file__).parents[1]
 
 
 @contextlib.contextmanager
-def fresh_process() -> Iterator[Callable[..., Any]]:
-    """Gives `call(function, *arguments)`, which runs in a new interpreter that imports only the function's module."""
+def fresh_process(root: Path = _ROOT) -> Iterator[Callable[..., Any]]:
+    """Gives `call(function, *arguments)`, which runs in a new interpreter that imports only the function's module.
+
+    It finds its packages in `root` first.
+    """
     # A process spawned by multiprocessing would import the study too, with pandas and Matplotlib.
     command, pipe = [sys.executable, "-m", "experiments.isolation"], subprocess.PIPE
     with (
         tempfile.TemporaryFile() as log,
-        subprocess.Popen(command, cwd=_ROOT, stdin=pipe, stdout=pipe, stderr=log) as process,
+        subprocess.Popen(command, cwd=root, stdin=pipe, stdout=pipe, stderr=log) as process,
     ):
 
         def call(function: Callable[..., Any], *arguments: Any) -> Any:

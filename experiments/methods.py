@@ -45,6 +45,7 @@ Method = Ours | Peer
 
 DEFAULT = Ours("kbinn_tf, default", kb.Options())
 NETWORKS_ALONE = Ours("kbinn_tf, --norefine", kb.Options(refine=False))
+TANH_ALONE = Ours("kbinn_tf, --architecture=mlp --norefine", kb.Options("mlp", refine=False))
 ORACLE = Ours("oracle", kb.Options(architecture="none", restarts=0))
 SIMULATE_AND_COMPARE = Peer("simulate and compare", "single_shooting", "fit_whole_record")
 SINGLE_SHOOTING = Peer("SciPy single shooting", "single_shooting")

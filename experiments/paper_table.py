@@ -28,7 +28,7 @@ def main(study: Study) -> None:
     paper = dataclasses.replace(paper, steps=flags.FLAGS.steps or paper.steps)
     known: dict[str, methods.Method] = {
         "mlp": methods.Ours("kbinn_tf, flags/paper.cfg", paper),
-        "tanh": methods.Ours("kbinn_tf, --architecture=mlp --norefine", kb.Options("mlp", refine=False)),
+        "tanh": methods.TANH_ALONE,
         "pinn": methods.Ours("plain PINN", dataclasses.replace(paper, architecture="pinn")),
         "networks": methods.NETWORKS_ALONE,
         "default": methods.DEFAULT,

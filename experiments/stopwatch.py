@@ -19,6 +19,23 @@ def time_fit(method: Method, observations: Observations, guess: Mapping[str, flo
     return estimate, time.perf_counter() - started, isolation.peak_memory()
 
 
+def cost_of_fit(method: Method, observations: Observations, guess: Mapping[str, float]) -> dict[str, Any]:
+    """Plain values, which any version of the package can hand over. Imports are left out of the times."""
+    _ = kb.identify
+    started = time.process_time()
+    estimate, seconds, peak = time_fit(method, observations, guess)
+    costs = {"seconds": seconds, "CPU seconds": time.process_time() - started, "peak MB": peak}
+    return costs | {"status": estimate.status, "package": kb.__path__[0]}
+
+
+def cost_of_large_fit(*arguments: Any) -> dict[str, Any]:
+    """`time_large_fit`, in plain values."""
+    _ = kb.identify
+    run = time_large_fit(*arguments)
+    del run["parameters"]
+    return run | {"package": kb.__path__[0]}
+
+
 def time_large_fit(
     make_system: Callable[[], kb.System],
     times: np.ndarray,
@@ -34,10 +51,11 @@ def time_large_fit(
         )
         kb.identify(system, kb.Record(times[:warm_up], measured, driving))
     earlier_peak, resident = isolation.peak_memory(), isolation.restart_peak()
-    started = time.perf_counter()
+    started, used = time.perf_counter(), time.process_time()
     result = kb.identify(system, kb.Record(times, outputs, inputs))
     return {
         "seconds": time.perf_counter() - started,
+        "CPU seconds": time.process_time() - used,
         "added MB": isolation.peak_memory() - resident,
         "peak MB": max(earlier_peak, isolation.peak_memory()),
         "status": result.status,
