@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.base.options import Options
 from kbinn_tf.base.version import __version__
+from kbinn_tf.model.events import Event
 from kbinn_tf.model.parts import Input, Output, Parameter, State
 from kbinn_tf.model.system import System
 
@@ -19,10 +20,13 @@ if TYPE_CHECKING:
     from kbinn_tf.batch.cluster import run_many
     from kbinn_tf.export.loading import load
     from kbinn_tf.files.reading import read_record
+    from kbinn_tf.files.subjects import read_records
+    from kbinn_tf.graph.table import Table
     from kbinn_tf.model.record import Record
     from kbinn_tf.systems import built_in, example
 
 __all__ = [
+    "Event",
     "Input",
     "InputError",
     "Options",
@@ -32,12 +36,14 @@ __all__ = [
     "Result",
     "State",
     "System",
+    "Table",
     "__version__",
     "built_in",
     "example",
     "identify",
     "load",
     "read_record",
+    "read_records",
     "run_many",
     "simulate",
 ]
@@ -46,11 +52,13 @@ __all__ = [
 _LAZY = {
     "Record": "model.record",
     "Result": "api.result",
+    "Table": "graph.table",
     "built_in": "systems",
     "example": "systems",
     "identify": "api.identification",
     "load": "export.loading",
     "read_record": "files.reading",
+    "read_records": "files.subjects",
     "run_many": "batch.cluster",
     "simulate": "api.simulation",
 }

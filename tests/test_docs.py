@@ -36,6 +36,13 @@ def test_the_model_reference():
     assert run(snippets("docs/models.md"))["system"].name == "dose"
 
 
+def test_the_conditions_page():
+    names = run(snippets("docs/conditions.md"))
+    assert names["trial"].records == ["Ann", "Bo"]
+    assert [names[fit].status for fit in ("trial", "kinetics", "tuned")] == ["ok"] * 3
+    assert names["kinetics"].parameters["energy"].value == pytest.approx(4000, rel=0.05)
+
+
 def test_the_fleet_page(capsys):
     run(snippets("docs/fleets.md"))
     assert "{'a': 4, 'b': 9}" in capsys.readouterr().out

@@ -53,8 +53,10 @@ def check(problem: Problem, views: list[RecordView]) -> Checks:
 
 
 def _check_output(views: list[RecordView], index: int) -> OutputCheck:
+    # What differs from record to record drives the model as an input does.
+    conditions = np.array([view.start.parameters for view in views])
     parts = []
-    for view in views:
+    for view, own in zip(views, conditions[:, np.ptp(conditions, axis=0) > 0], strict=True):
         rows = np.flatnonzero(np.isfinite(view.innovations[:, index]) & ~view.outliers[:, index])
         inputs = view.series.inputs
         parts.append(
@@ -63,7 +65,7 @@ def _check_output(views: list[RecordView], index: int) -> OutputCheck:
                 view.innovation_std[rows, index],
                 view.fitted_outputs[rows, index],
                 view.predicted_states[rows],
-                np.hstack([inputs[rows], inputs[np.maximum(rows - 1, 0)]]),
+                np.hstack([inputs[rows], inputs[np.maximum(rows - 1, 0)], np.tile(own, (len(rows), 1))]),
             )
         )
     sizes, std, signal, states, inputs = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))

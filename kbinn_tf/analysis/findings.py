@@ -81,7 +81,8 @@ class Findings:
     """All that a result stores.
 
     status: "ok", "doubtful" (a warning undermines the values) or "failed" (there are none).
-    parameters: By name. A `per_record` parameter of several records is "name[0]", "name[1]" and so on.
+    parameters: By name. A `per_record` parameter of several records is "name[0]", "name[1]" and so on, or by the
+        records' names if they come from `read_records`.
     aic, bic: For comparing models on the same records; lower is better.
     notes: What was done to the records while reading them.
     restarts: How many further attempts were made.
@@ -89,6 +90,8 @@ class Findings:
     correlation: Of the free parameters, by name and name.
     noise_std, process_noise: Declared or estimated, by output and by state.
     initial_states: The smoothed state at the start of each record.
+    initial_std_errors: Their standard errors, which are 0 where the start is exact.
+    constants: Each record's own values of fixed parameters.
     missing_force: By state, the share of its rate that process noise has to supply.
     history: By stage, the cost after each step (of Adam, after evenly spaced ones).
     losses: L1, L2 and L3 of the trained networks.
@@ -118,6 +121,8 @@ class Findings:
     losses: dict[str, float]
     options: Options
     versions: dict[str, str]
+    initial_std_errors: list[dict[str, float]] = field(default_factory=list)
+    constants: list[dict[str, float]] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if self.status not in _STATUSES:

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from kbinn_tf.analysis.checks import Checks, check
 from kbinn_tf.analysis.posterior import Posterior, posterior_of
-from kbinn_tf.analysis.record_view import RecordView, view_of
+from kbinn_tf.analysis.record_view import RecordView, views_of
 from kbinn_tf.estimation.process_noise import price
 from kbinn_tf.estimation.refinement import Refined, local_modes
 from kbinn_tf.filtering.sweep import Integration
@@ -68,10 +68,7 @@ class Fit:
     @functools.cached_property
     def views(self) -> list[RecordView]:
         unknowns, values = self.refined.likelihood.unknowns, self.refined.optimum.at.values
-        return [
-            view_of(self.problem, record, unknowns.start(values, record), self.integration, self.scales, self.robust)
-            for record in range(len(self.problem.series))
-        ]
+        return views_of(self.problem, unknowns.by_record(values), self.integration, self.scales, self.robust)
 
     def with_networks(self, trained: Trained) -> "Fit":
         """A copy that keeps all that has been derived so far."""

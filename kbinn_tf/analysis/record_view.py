@@ -6,14 +6,17 @@ import numpy as np
 
 from kbinn_tf.analysis.nonlinearity import dropped_share
 from kbinn_tf.filtering.smoother import smooth
-from kbinn_tf.filtering.sweep import Integration, Start, Track, track
+from kbinn_tf.filtering.sweep import Integration, Start, Track, track, tracks
 from kbinn_tf.model.series import Series
 from kbinn_tf.problem.problem import Problem, Scales, evaluate_at
 from kbinn_tf.problem.signals import MAD_TO_STD
+from kbinn_tf.problem.timeline import delayed
 
 # The missing force is averaged while the system turns by this many radians, which removes white noise from it.
 _FORCE_TURN = 0.2
 _FEWEST_FORCE_POINTS = 200
+# So many records show how far the dynamics bend.
+_PROBED_RECORDS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -42,14 +45,43 @@ class RecordView:
     innovation_std: np.ndarray
     outliers: np.ndarray  # [rows, outputs], true or false
     force: Force
-    dropped_share: np.ndarray  # [states], of each rate, by linearising
+    dropped_share: np.ndarray  # [states], of each rate, by linearising. NaN if the record was not probed
+    start_covariance: np.ndarray | None = None  # smoothed
 
 
-def view_of(
-    problem: Problem, record: int, start: Start, integration: Integration, scales: Scales, robust: bool
+def views_of(
+    problem: Problem, starts: list[Start], integration: Integration, scales: Scales, robust: bool
+) -> list[RecordView]:
+    runs, stride = (
+        tracks(problem.model, problem.series, starts, integration, robust),
+        -(-len(starts) // _PROBED_RECORDS),
+    )
+    return [
+        _view(
+            problem,
+            delayed(series, start.parameters),
+            start,
+            next(runs),
+            integration,
+            scales,
+            robust,
+            index % stride == 0,
+        )
+        for index, (series, start) in enumerate(zip(problem.series, starts, strict=True))
+    ]
+
+
+def _view(
+    problem: Problem,
+    series: Series,
+    start: Start,
+    run: Track,
+    integration: Integration,
+    scales: Scales,
+    robust: bool,
+    probed: bool,
 ) -> RecordView:
-    model, series = problem.model, problem.series[record]
-    run = track(model, series, start, integration, robust)
+    model = problem.model
     sizes = _normalised(run, series)
     bulk, limit = _bulk(sizes), max(5.0, np.sqrt(2 * np.log(1000 * sizes.size)))
     outliers = abs(sizes) > limit * np.maximum(bulk, float(robust))
@@ -60,13 +92,14 @@ def view_of(
         if np.isfinite(second.mean[-1]).all():
             run, sizes = second, _normalised(second, series)
             outliers = abs(sizes) > limit * _bulk(sizes)
-    smoothed = smooth(run)
-    std = np.sqrt(np.maximum(np.einsum("kii->ki", smoothed.covariance), 0))
-    fitted = evaluate_at(model, smoothed.mean, series.inputs, start.parameters, series.time)
-    force = _force(series, smoothed.mean, smoothed.disturbance, scales)
-    dropped, innovation_std = dropped_share(model, series, run, start.parameters), np.sqrt(run.variance)
+    mean, covariance, disturbance = smooth(run)
+    mean, std = np.clip(mean, model.lower, model.upper), np.sqrt(np.maximum(np.einsum("kii->ki", covariance), 0))
+    fitted = evaluate_at(model, mean, series.inputs, start.parameters, series.time)
+    force = _force(series, mean, disturbance, scales)
+    dropped = dropped_share(model, series, run, start.parameters) if probed else np.full(model.states, np.nan)
+    innovations = sizes, np.sqrt(run.variance), outliers
     return RecordView(
-        series, start, smoothed.mean, std, fitted, run.predicted_mean, sizes, innovation_std, outliers, force, dropped
+        series, start, mean, std, fitted, run.predicted_mean, *innovations, force, dropped, covariance[0].copy()
     )
 
 

@@ -1,5 +1,7 @@
 """Prediction errors on records that the fit has not seen."""
 
+import dataclasses
+
 import numpy as np
 import tensorflow as tf
 
@@ -7,14 +9,17 @@ from kbinn_tf.analysis.findings import Validation
 from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.estimation.likelihood import Likelihood
 from kbinn_tf.estimation.scoring import maximise
+from kbinn_tf.estimation.small_starts import across_decades
 from kbinn_tf.estimation.unknowns import Unknowns
+from kbinn_tf.filtering.course import scheduled_rows
 from kbinn_tf.filtering.smoother import smooth
-from kbinn_tf.filtering.step import Interval, step_function
+from kbinn_tf.filtering.step import step_function
 from kbinn_tf.filtering.sweep import Start, Track, setting_of, track
 from kbinn_tf.model.series import Series
 from kbinn_tf.model.system import names
 from kbinn_tf.problem.first_guess import first_guess
 from kbinn_tf.problem.problem import Problem, evaluate_at
+from kbinn_tf.problem.timeline import delayed
 
 _FORECASTS = 4000
 
@@ -23,8 +28,8 @@ def validate(fit: Fit, held_out: Problem, horizon: int) -> list[Validation]:
     """Only unknown initial states and `per_record` parameters are fitted to the new records."""
     model, integration, results = held_out.model, fit.integration, []
     for series, start in zip(held_out.series, _starts(fit, held_out), strict=True):
-        run = track(model, series, start, integration, fit.robust)
-        blind = Series(series.time, series.outputs * np.nan, series.inputs)
+        series, run = delayed(series, start.parameters), track(model, series, start, integration, fit.robust)
+        blind = dataclasses.replace(series, outputs=series.outputs * np.nan)
         first = smooth(run).mean[0] if np.isfinite(run.mean[-1]).all() else start.mean
         free_run = track(model, blind, start._replace(mean=first), integration).mean
         every = np.arange(len(series.time))
@@ -39,7 +44,7 @@ def validate(fit: Fit, held_out: Problem, horizon: int) -> list[Validation]:
         for index, output in enumerate(names(held_out.system.outputs)):
             measured = series.outputs[np.isfinite(series.outputs[:, index]), index]
             if len(measured):
-                spread = np.std(np.unwrap(measured) if model.angles[index] else measured)
+                spread = np.std(np.unwrap(measured) if model.angles[index] else measured) or np.nan
                 rms = errors[:, index]
                 results.append(
                     Validation(series.name, output, horizon, *rms.tolist(), *(100 * (1 - rms / spread)).tolist())
@@ -59,8 +64,8 @@ def _starts(fit: Fit, held_out: Problem) -> list[Start]:
     fitted = np.zeros(len(unknowns.first), bool)
     fitted[unknowns.initial] = True
     fitted[unknowns.parameters] = [parameter.per_record for parameter in held_out.free.declared]
-    values = maximise(Likelihood(unknowns, fit.integration, fit.robust), unknowns.first, fitted).at.values
-    return [unknowns.start(values, record) for record in range(len(held_out.series))]
+    likelihood = Likelihood(unknowns, fit.integration, fit.robust)
+    return unknowns.by_record(maximise(likelihood, across_decades(likelihood, unknowns.first), fitted).at.values)
 
 
 def _forecasts(fit: Fit, series: Series, start: Start, run: Track, horizon: int) -> tuple[np.ndarray, np.ndarray]:
@@ -68,13 +73,22 @@ def _forecasts(fit: Fit, series: Series, start: Start, run: Track, horizon: int)
     model = fit.problem.model
     rows = series.spread(_FORECASTS)
     rows = rows[(rows >= model.states - 1) & (rows + horizon < len(series.time))]
+    if not len(rows):
+        return rows, run.mean[rows]
     setting = setting_of(Start(*(value[:, None] * np.ones(len(rows)) for value in start)), fit.integration)
     belief = tf.constant(run.mean[rows].T), tf.constant(np.moveaxis(run.covariance[rows], 0, -1))
-    for _ in range(horizon if len(rows) else 0):
-        ends = series.time[rows], series.time[rows + 1], series.inputs[rows].T, series.inputs[rows + 1].T
-        span = Interval(*map(tf.constant, (*ends, series.outputs[rows].T * np.nan)))
-        belief, rows = step_function(model, fit.integration.stiff)(*belief, span, setting)[:2], rows + 1
-    return rows, belief[0].numpy().T
+    table, position = (part[0] for part in scheduled_rows(model, series, start.parameters[None]))
+    table[:, -model.outputs :] = np.nan
+    step, at, end = (
+        step_function(model, fit.integration.stiff, bool(series.schedule)),
+        position[rows],
+        position[rows + horizon],
+    )
+    for ahead in range(1, (end - at).max() + 1):
+        # A forecast with fewer instants on its way waits for the others.
+        after = step(*belief, tf.constant(table[np.minimum(at + ahead, end)].T), setting)
+        belief = tuple(tf.where(at + ahead <= end, new, old) for new, old in zip(after, belief, strict=False))
+    return rows + horizon, belief[0].numpy().T
 
 
 def _rms_error(problem: Problem, series: Series, start: Start, rows: np.ndarray, states: np.ndarray) -> np.ndarray:

@@ -6,6 +6,7 @@ from kbinn_tf.analysis.account import Account
 from kbinn_tf.analysis.checks import LARGE_FORCE, likeliest_term
 from kbinn_tf.analysis.findings import FitWarning, Outlier
 from kbinn_tf.analysis.fit import Fit
+from kbinn_tf.analysis.holds import shift_if_smooth, smooth_inputs
 from kbinn_tf.analysis.identifiability import identifiability_warnings
 from kbinn_tf.base.numerals import instant
 from kbinn_tf.estimation.process_noise import vanished_sensors
@@ -24,7 +25,8 @@ FAILURE = FitWarning(
 
 
 def warnings_of(fit: Fit, account: Account) -> list[FitWarning]:
-    return [*mendable_warnings(fit), *identifiability_warnings(fit, account), *_outliers(fit)]
+    mendable = mendable_warnings(fit)
+    return [*mendable, *_hold(fit, mendable), *identifiability_warnings(fit, account), *_outliers(fit)]
 
 
 def mendable_warnings(fit: Fit) -> list[FitWarning]:
@@ -56,6 +58,7 @@ def _mismatch(fit: Fit) -> list[FitWarning]:
             )
         else:
             message += "Look for a missing term, and check any noise level or initial state that you declared."
+        message += _other_hold(fit)
         if np.any(fit.views[0].start.noise_variance < 1.5 * fit.problem.rounding_variance):
             message += " The samples come in coarse steps, which can cause this too: then keep only every tenth."
         return [FitWarning("model_mismatch", message)]
@@ -69,6 +72,21 @@ def _mismatch(fit: Fit) -> list[FitWarning]:
         for name in checks.missized
         if not np.isnan(fit.problem.noise_variance).all()
     ]
+
+
+def _other_hold(fit: Fit) -> str:
+    smooth = ", ".join(smooth_inputs(fit.problem))
+    return f' If {smooth} varied smoothly between the samples, declare hold="cubic".' if smooth else ""
+
+
+def _hold(fit: Fit, others: list[FitWarning]) -> list[FitWarning]:
+    if any(_other_hold(fit) in warning.message for warning in others) or not (shift := shift_if_smooth(fit)):
+        return []
+    message = (
+        f"The samples are explained better if {', '.join(smooth_inputs(fit.problem))} varied smoothly between them, "
+        f'and that moves the values by up to {shift:.0f} standard errors. Declare hold="cubic".'
+    )
+    return [FitWarning("model_mismatch", message)]
 
 
 def _convergence(fit: Fit) -> list[FitWarning]:
@@ -86,7 +104,7 @@ def _convergence(fit: Fit) -> list[FitWarning]:
 
 def _sampling(fit: Fit) -> list[FitWarning]:
     problem = fit.problem
-    unknowns = len(problem.free) + sum(state.initial is None for state in problem.system.states) * len(problem.series)
+    unknowns = len(problem.free) + int(problem.starts.unknown.sum())
     if problem.samples <= unknowns + 2:
         message = (
             f"{problem.samples} samples are too few for {unknowns} unknown parameters and initial states. "
@@ -99,8 +117,10 @@ def _sampling(fit: Fit) -> list[FitWarning]:
             "motion faster than the sampling. Sample faster or for longer."
         )
         return [FitWarning("sparse_sampling", message)]
-    series = problem.series[0]
-    spacing = np.median(np.diff(np.unique(series.time[np.isfinite(series.outputs).any(axis=1)])))
+    # Records of one sample each resolve a motion together, by their different lengths.
+    sampled = [each.time[np.isfinite(each.outputs).any(axis=1)] - each.time[0] for each in problem.series]
+    times = np.unique(sampled[0] if len(np.unique(sampled[0])) > 1 else np.concatenate([[0.0], *sampled]))
+    spacing = np.median(np.diff(times))
     ringing = np.where(abs(fit.modes.imag) > abs(fit.modes.real), abs(fit.modes.imag), 0.0)
     per_period = 2 * np.pi / (np.median(ringing.max(axis=1)) * spacing)
     if per_period >= _FEWEST_SAMPLES_PER_PERIOD:
@@ -113,7 +133,7 @@ def _sampling(fit: Fit) -> list[FitWarning]:
 
 
 def _nonlinearity(fit: Fit) -> list[FitWarning]:
-    dropped = np.mean([view.dropped_share for view in fit.views], axis=0)
+    dropped = np.nanmean([view.dropped_share for view in fit.views], axis=0)
     if dropped.max() <= _MUCH_DROPPED:
         return []
     message = (
@@ -159,7 +179,7 @@ def _sensors(fit: Fit) -> list[FitWarning]:
         "single steps from sample to sample, where any flaw of the model or of an input's hold biases it. Declare "
         "the sensor's noise_std, or process_noise=0 for a model that must run free."
     )
-    return [FitWarning("at_bound", message)]
+    return [FitWarning("at_bound", message + _other_hold(fit))]
 
 
 def _outliers(fit: Fit) -> list[FitWarning]:

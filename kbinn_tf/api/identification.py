@@ -11,11 +11,13 @@ from kbinn_tf.api.result import Result
 from kbinn_tf.api.summary import summarise
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.base.options import Options
+from kbinn_tf.export.caveats import caveats
 from kbinn_tf.graph.linearisation import check_fittable
 from kbinn_tf.model.system import System
 from kbinn_tf.problem.first_guess import first_guess
 from kbinn_tf.problem.problem import Records, problem_of
 from kbinn_tf.search.attempts import Search
+from kbinn_tf.training.adam import check_trainable
 
 
 def identify(
@@ -38,7 +40,11 @@ def identify(
         report("Reading the model")
         problem = problem_of(system, record)
         check_fittable(problem.model)
+        check_trainable(problem, options)
         held_out = problem_of(system, validation, "Validation record") if validation else None
+        limits = caveats(system, record if isinstance(record, list | tuple) else [record])
+        for caveat in limits:
+            report(caveat)
         first = first_guess(problem, problem.free.guess)
 
         search = Search(problem, first, options, report)
@@ -46,7 +52,9 @@ def identify(
 
         best = search.best
         errors = validate(best, held_out, options.horizon) if held_out and not best.failed else []
-        return summarise(best, search.fits, search.restarts, errors, options, report)
+        result = summarise(best, search.fits, search.restarts, errors, options, report)
+        result.notes.extend(limits)
+        return result
 
 
 @functools.cache

@@ -13,12 +13,16 @@ import tensorflow_probability as tfp
 from kbinn_tf.analysis.account import Account, account_of, differing
 from kbinn_tf.analysis.findings import ParameterEstimate, Rival, Validation
 from kbinn_tf.analysis.fit import Fit
+from kbinn_tf.analysis.start_errors import start_errors
 from kbinn_tf.analysis.verdict import FAILURE, outliers_of, silent_sensors, warnings_of
 from kbinn_tf.api.result import Result
+from kbinn_tf.base.numerals import number
 from kbinn_tf.base.options import Options
 from kbinn_tf.base.version import __version__
 from kbinn_tf.model.parts import bounds
+from kbinn_tf.model.record import a_few, shared_notes
 from kbinn_tf.model.system import names
+from kbinn_tf.problem.problem import Problem
 
 
 def summarise(
@@ -47,6 +51,7 @@ def summarise(
         warnings=warnings,
         notes=_notes(fit, options),
         restarts=restarts,
+        constants=[dict(series.constants) for series in problem.series],
         validation=validation,
         history={stage: list(map(float, costs)) for stage, costs in history.items()},
         losses=fit.trained.losses if fit.trained else {},
@@ -59,7 +64,7 @@ def summarise(
 
 
 def _notes(fit: Fit, options: Options) -> list[str]:
-    notes = [f"{series.name}: {note}" for series in fit.problem.series for note in series.notes]
+    notes = [*shared_notes(fit.problem.series), *_constants(fit.problem)]
     if not fit.failed and (widest := fit.posterior.inflation.max(initial=1.0)) > 1.1:
         notes.append(
             f"The residuals are not white, so the intervals are up to {widest:.2g} times as wide as the standard "
@@ -72,12 +77,23 @@ def _notes(fit: Fit, options: Options) -> list[str]:
     return notes
 
 
+def _constants(problem: Problem) -> list[str]:
+    notes = []
+    for parameter, values in zip(problem.system.parameters, problem.free.by_record(problem.free.guess).T, strict=True):
+        if parameter.fixed and values.min() < values.max():
+            without = [series.name for series in problem.series if parameter.name not in series.constants]
+            rest = f" It is the declared {number(parameter.guess, 6)} in {a_few(without)}." if without else ""
+            span = f"from {number(values.min(), 6)} to {number(values.max(), 6)}"
+            notes.append(f"{parameter.name} has each record's own value, {span}.{rest}")
+    return notes
+
+
 def _parameters(fit: Fit, account: Account | None) -> dict[str, ParameterEstimate]:
     free, estimates = fit.problem.free, {}
     from_networks = fit.trained.estimate.parameters if fit.trained else np.full(len(free), np.nan)
     for column, parameter in enumerate(fit.problem.system.parameters):
         if parameter.fixed:
-            value = parameter.guess
+            value = float(free.usual[column])
             estimates[parameter.name] = ParameterEstimate(value, value, 0.0, (value, value), parameter.unit, True)
             continue
         for entry in np.unique(free.index[:, column]):
@@ -108,6 +124,7 @@ def _details(fit: Fit, attempts: list[Fit]) -> dict[str, Any]:
         "noise_std": labelled(outputs, np.sqrt(start.noise_variance)),
         "process_noise": labelled(states, np.sqrt(start.process_variance)),
         "initial_states": [labelled(states, view.mean[0]) for view in fit.views],
+        "initial_std_errors": [labelled(states, errors) for errors in start_errors(fit)],
         "checks": fit.checks.outputs,
         "missing_force": labelled(states, fit.checks.force_share),
         "outliers": outliers_of(fit),

@@ -12,8 +12,10 @@ from kbinn_tf.cli import folders
 from kbinn_tf.cli.console import progress_display, say, show
 from kbinn_tf.cli.models import load_system
 from kbinn_tf.cli.process import FAILED, start_tensorflow, writing
+from kbinn_tf.cli.recordings import read_all
 from kbinn_tf.cli.request import Request
 from kbinn_tf.files.writing import time_title, title, write_new, write_table
+from kbinn_tf.model.record import title_of
 
 
 def estimate(request: Request) -> int:
@@ -24,10 +26,14 @@ def estimate(request: Request) -> int:
         raise InputError(f"There is no export in {exports}. Identify the system first, or give --export_dir.")
     start_tensorflow()
     estimator = kb.load(exports)
-    records = [kb.read_record(path, estimator, **request.reading) for path in request.data]
+    records, paths = read_all(request.data, estimator, request.reading), list(map(str, request.data))
+    if "by" in request.flags:
+        paths = [title_of(record.name) for record in records]
+        stems = [f"estimate-{number}-{folders.safe_name(each.name)}" for number, each in enumerate(records, 1)]
+        folders.check_output(request, [stem + suffix for stem in stems for suffix in (".csv", ".png")])
 
     status, folder = 0, None
-    for path, record, stem in zip(request.data, records, stems, strict=True):
+    for path, record, stem in zip(paths, records, stems, strict=True):
         with progress_display() as progress:
             progress(f"Estimating the states of {path}")
             belief = estimator.smooth(record) if request.flags.get("smooth") else estimator.filter(record)

@@ -43,6 +43,8 @@ _FLAGS: dict[str, list[tuple[str, type, str]]] = {
         ("time_unit", str, "The model's unit of time, to convert the time column to: ms, s, min, h, d."),
         ("sheet", str, "The sheet of a workbook, if several fit."),
         ("decimal", str, 'The decimal mark, "." or ",", if a file leaves it in doubt.'),
+        ("by", str, "The column that splits a table into records. Columns named after fixed parameters are constants."),
+        ("doses", list, "The columns of amounts that are added to states, as gut=AMT."),
     ],
     "What is written": [
         ("output_dir", str, "Gets the results, which are never overwritten. By default a new folder under runs/."),

@@ -21,6 +21,7 @@ from kbinn_tf.cli import folders
 from kbinn_tf.cli.console import progress_display
 from kbinn_tf.cli.models import MODULE, check_system, load_system
 from kbinn_tf.cli.process import start_tensorflow, writing
+from kbinn_tf.cli.recordings import read_all
 from kbinn_tf.cli.request import Request, command_line
 from kbinn_tf.cli.summary import summarise
 
@@ -106,8 +107,8 @@ def _fit_file(fit: _Fit, job: tuple[Path, str]) -> dict[str, Any]:
     if not os.path.isdir(fit.output_dir):
         raise InputError(f"The worker cannot see {fit.output_dir}. Put the data and --output_dir on a shared disk.")
     with _one_fit:
-        record = kb.read_record(path, fit.system, **fit.reading)
-        result = kb.identify(fit.system, record, fit.options)
+        records = read_all([path], fit.system, fit.reading)
+        result = kb.identify(fit.system, records, fit.options)
         with writing():
             saved = _save(result, Path(fit.output_dir, "fits"), name, command_line({**fit.flags, "data": [str(path)]}))
             if fit.export_dir and result.status != "failed":
@@ -117,7 +118,7 @@ def _fit_file(fit: _Fit, job: tuple[Path, str]) -> dict[str, Any]:
         "parameters": {key: [each.value, each.std_error, *each.interval] for key, each in result.parameters.items()},
         "log_likelihood": result.log_likelihood,
         "warnings": [warning.code for warning in result.warnings],
-        "notes": list(record.notes),
+        "notes": list(dict.fromkeys(note for record in records for note in record.notes)),
         "report": f"fits/{saved.name}/report.html",
     }
 

@@ -1,7 +1,6 @@
 """--mode=identify: one fit of all the recordings."""
 
 from collections.abc import Sequence
-from pathlib import Path
 from typing import Any
 
 import kbinn_tf as kb
@@ -11,7 +10,9 @@ from kbinn_tf.cli import folders
 from kbinn_tf.cli.console import progress_display, say, show
 from kbinn_tf.cli.models import check_system, load_system
 from kbinn_tf.cli.process import FAILED, writing
+from kbinn_tf.cli.recordings import read_all
 from kbinn_tf.cli.request import Request, command_line
+from kbinn_tf.export.caveats import caveats
 
 
 def identify(request: Request) -> int:
@@ -27,16 +28,24 @@ def identify(request: Request) -> int:
 
     with progress_display() as progress:
         progress("Reading" if request.data else "Simulating")
-        records, truth = _read(request.data, system, request), None
-        validation = _read(request.validation, system, request)
+        records, truth = read_all(request.data, system, request.reading), None
+        validation = read_all(request.validation, system, request.reading)
         if not records:
             example = systems.example(name, request.options.seed)
             # A plain record, so that the truth cannot reach the fit.
             records = [kb.Record(example.time, example.outputs, example.inputs, example.start, name=example.name)]
             truth = example.parameters
-        result = kb.identify(system, records, request.options, validation=validation or None, progress=progress)
+        for caveat in (said := caveats(system, records)):
+            say(f"Note: {caveat}")
+        result = kb.identify(
+            system,
+            records,
+            request.options,
+            validation=validation or None,
+            progress=lambda text: None if text in said else progress(text),
+        )
 
-    _announce(result, [*records, *validation], truth)
+    _announce(result, validation, truth, said)
     with writing():
         folder = folders.output_folder(request, system.name)
         result.save(folder, command=command_line(request.flags), truth=truth)
@@ -49,17 +58,13 @@ def identify(request: Request) -> int:
     return 0
 
 
-def _read(paths: Sequence[Path], system: kb.System, request: Request) -> list["kb.Record"]:
-    return [kb.read_record(path, system, **request.reading) for path in paths]
-
-
-def _announce(result: Any, records: Sequence["kb.Record"], truth: dict[str, float] | None) -> None:
+def _announce(result: Any, validation: Sequence["kb.Record"], truth: dict[str, float] | None, said: list[str]) -> None:
+    from kbinn_tf.model.record import shared_notes
     from kbinn_tf.report.table import results_table
 
     show(results_table(result, truth))
-    notes = list(result.notes)
-    for record in records:
-        notes += [f"{record.name}: {note}" for note in record.notes if not any(note in known for known in result.notes)]
+    notes = [note for note in result.notes if note not in said]
+    notes += [note for note in shared_notes(validation) if not any(note.partition(": ")[2] in known for known in notes)]
     for note in notes:
         say(f"Note: {note}")
     for warning in result.warnings:

@@ -18,18 +18,25 @@ from kbinn_tf.cli.flags import MODES
 _OPTIONS = tuple(field.name for field in dataclasses.fields(Options))
 _SIMULATION = ("duration", "initial", "noise_std", "process_noise")
 _FLEET = ("each", "workers", "scheduler")
-_FILE_FLAGS = ("columns", "time_column", "start_time", "time_unit", "sheet", "decimal")
+_FILE_FLAGS = ("columns", "time_column", "start_time", "time_unit", "sheet", "decimal", "by", "doses")
 # A flag that would have no effect is refused, because whoever gave it expects one.
 _UNUSED = {
     "identify": (*_SIMULATION, "smooth"),
-    "simulate": (*_FLEET, "smooth", "validation_data", "export_dir", *(name for name in _OPTIONS if name != "seed")),
+    "simulate": (
+        *_FLEET,
+        "smooth",
+        "by",
+        "validation_data",
+        "export_dir",
+        *(name for name in _OPTIONS if name != "seed"),
+    ),
     "estimate": (*_FLEET, *_SIMULATION, "validation_data", "guess", "fix", *_OPTIONS),
 }
 
 
 @dataclass(frozen=True)
 class Request:
-    """`reading` holds the keywords for `read_record`, and `simulation` those for `simulate`."""
+    """`reading` holds the keywords for `read_record` or `read_records`, and `simulation` those for `simulate`."""
 
     mode: str
     system: str | None
@@ -60,6 +67,8 @@ def make_request(given: Mapping[str, Any], rest: Sequence[str]) -> Request:
     _check_values(given)
     _check_combination(given, mode)
     reading = {name: given.get(name) for name in ("time_column", "sample_time", "time_unit", "sheet", "decimal")}
+    if "by" in given or "doses" in given:
+        reading |= {"by": given.get("by"), "doses": _pairs("doses", given, "gut=AMT")}
     return Request(
         mode=mode,
         system=given.get("system"),

@@ -16,6 +16,7 @@ from kbinn_tf.cli import folders
 from kbinn_tf.cli.console import progress_display, say, show
 from kbinn_tf.cli.models import check_system, load_system
 from kbinn_tf.cli.process import writing
+from kbinn_tf.cli.recordings import read_all
 from kbinn_tf.cli.request import Request
 from kbinn_tf.files.writing import time_title, title, write_table
 
@@ -74,10 +75,11 @@ def _even_times(request: Request) -> np.ndarray | None:
 def _simulation(request: Request, system: kb.System, time: np.ndarray | None) -> Any:
     settings = {**request.simulation, "seed": request.options.seed}
     if request.data:
-        record = kb.read_record(request.data[0], system, **request.reading, inputs_only=True)
+        [record] = read_all(request.data, system, request.reading | {"inputs_only": True})
         for note in record.notes:
             say(f"Note: {record.name}: {note}")
         settings |= {"time": record.time, "inputs": record.inputs, "start": record.start}
+        settings |= {"constants": record.constants, "events": record.events}
     elif time is None:
         return systems.example(request.system or "", request.options.seed)
     elif system.inputs:

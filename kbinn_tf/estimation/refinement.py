@@ -9,6 +9,7 @@ from kbinn_tf.estimation.averaging import group_size
 from kbinn_tf.estimation.likelihood import Likelihood
 from kbinn_tf.estimation.process_noise import earned
 from kbinn_tf.estimation.scoring import Optimum, maximise
+from kbinn_tf.estimation.small_starts import across_decades
 from kbinn_tf.filtering.sweep import Integration
 from kbinn_tf.problem.problem import Estimate, Problem, linearise_at
 
@@ -28,7 +29,7 @@ def refine(likelihood: Likelihood, values: np.ndarray, hold: bool = False) -> Re
     unknowns = likelihood.unknowns
     fitted = unknowns.fitted.copy()
     fitted[unknowns.parameters] = not hold
-    optimum = climb(likelihood, values, fitted)
+    optimum = climb(likelihood, across_decades(likelihood, values), fitted)
     if not np.isfinite(optimum.at.log_posterior):
         # Looser process noise keeps a filter on track that has diverged.
         loose = unknowns.first.copy()

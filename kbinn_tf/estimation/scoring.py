@@ -84,6 +84,10 @@ def difference_steps(
     unknowns: Unknowns, values: np.ndarray, information: np.ndarray | None, fineness: float
 ) -> np.ndarray:
     steps = 1e-7 * np.maximum(abs(values), 0.1 * unknowns.scale)
+    # A start may lie decades closer to its bound than its scale says.
+    own = unknowns.initial
+    room = np.minimum(values - unknowns.lower, unknowns.upper - values)[own]
+    steps[own] = np.minimum(steps[own], 1e-4 * room + 1e-12 * abs(values[own]))
     if information is not None:
         curvature = np.diag(information)
         largest = np.maximum(abs(values), unknowns.scale) * np.where(unknowns.variances, 1e3, 1.0)

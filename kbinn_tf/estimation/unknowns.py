@@ -9,6 +9,7 @@ from kbinn_tf.problem.problem import Estimate, Problem
 # spread, it could equal the first sample exactly, and the likelihood would grow without limit as R shrinks.
 _INITIAL_SPREAD = 0.3
 _LEAST_NOISE_VARIANCE = 1e-6
+_OFF_THE_BOUND = 1e-2
 
 
 class Unknowns:
@@ -18,14 +19,17 @@ class Unknowns:
         self.problem, self.estimate = problem, estimate
         scales, bounds = estimate.scales, problem.free.bounds
         self._process, self._noise = np.isnan(problem.process_variance), np.isnan(problem.noise_variance)
-        self._initial = np.array([state.initial is None for state in problem.system.states])
-        self._spread = np.isnan(problem.initial_variance)
-        self._declared = problem.process_variance, problem.noise_variance, problem.initial_variance
+        self._initial, self._spread = problem.starts.unknown, np.isnan(problem.starts.variance).any(axis=0)
+        self._declared, model = (problem.process_variance, problem.noise_variance), problem.model
+        # A start on its bound could not move away from it, since the spread vanishes there.
+        margin = _OFF_THE_BOUND * np.minimum(scales.size, model.upper - model.lower)
+        initial = np.where(estimate.initial <= model.lower, model.lower + margin, estimate.initial)
+        initial = np.where(initial >= model.upper, model.upper - margin, initial)
         blocks = [
             estimate.parameters,
             estimate.process_variance[self._process],
             estimate.noise_variance[self._noise],
-            estimate.initial[:, self._initial].ravel(),
+            initial[self._initial],
             (_INITIAL_SPREAD * scales.size[self._spread]) ** 2,
         ]
         ends = np.cumsum([0, *map(len, blocks)])
@@ -36,15 +40,23 @@ class Unknowns:
         self.variances[self.parameters] = self.variances[self.initial] = False
         self.lower, self.upper = np.where(self.variances, 0.0, -np.inf), np.full(len(self.first), np.inf)
         self.lower[self.parameters], self.upper[self.parameters] = bounds.lower, bounds.upper
+        states = np.nonzero(self._initial)[1]
+        self.lower[self.initial], self.upper[self.initial] = model.lower[states], model.upper[states]
         self.lower[self.noise] = _LEAST_NOISE_VARIANCE * blocks[2]
         if not problem.model.noisy_measurement:
             self.lower[self.noise] = np.maximum(self.lower[self.noise], problem.rounding_variance[self._noise])
             self.first = np.maximum(self.first, self.lower)
         self.scale = abs(self.first)
         self.scale[self.parameters] = bounds.scale
-        self.scale[self.initial] = np.tile(scales.size[self._initial], len(problem.series))
+        self.scale[self.initial] = scales.size[states]
         # The spreads are never fitted. They are in the vector so that the standard errors can allow for them.
         self.fitted = np.arange(len(self.first)) < self.spread.start
+
+        self.initial_entries = np.full(self._initial.shape, -1)  # [records, states], −1 where the start is known
+        self.initial_entries[self._initial] = np.arange(self.initial.start, self.initial.stop)
+        # For each record, the entries that its likelihood depends on. A column has the same role in all of them.
+        shared = np.tile(np.flatnonzero(self.variances), (len(problem.series), 1))
+        self.entries = np.hstack([problem.free.index[:, problem.free.columns], shared, self.initial_entries])
 
     def active_noises(self, values: np.ndarray) -> np.ndarray:
         """Which entries are process noises above zero."""
@@ -52,27 +64,25 @@ class Unknowns:
         active[self.process] = values[self.process] > 0
         return active
 
-    def of_record(self, record: int) -> np.ndarray:
-        """Which entries the record's likelihood depends on."""
-        used = self.variances.copy()
-        used[self.problem.free.index[record, self.problem.free.columns]] = True
-        used[self._own_initial(record)] = True
-        return used
+    def starts(self, values: np.ndarray) -> Start:
+        """For values [lanes, unknowns], the Start of all records, with lanes."""
+        problem, model = self.problem, self.problem.model
+        parameters = problem.free.with_lanes(values[:, self.parameters])
+        estimated = np.zeros((len(values), *self._initial.shape))
+        estimated[:, self._initial] = values[:, self.initial]
+        mean = problem.starts.at(parameters, np.moveaxis(estimated, 0, 1))
+        process, noise = (np.tile(declared, (len(problem.series), len(values), 1)) for declared in self._declared)
+        process[..., self._process], noise[..., self._noise] = values[:, self.process], values[:, self.noise]
+        spread = np.zeros((len(values), model.states))
+        spread[:, self._spread] = values[:, self.spread]
+        if model.bounded:
+            # Near a bound the spread is a share of the distance to it, which may be many decades below the size.
+            room = np.minimum(mean - model.lower, model.upper - mean)
+            spread = spread * np.minimum(room / self.estimate.scales.size, 1.0) ** 2
+        declared = problem.starts.variance[:, None]
+        variance = np.where(np.isnan(declared), spread, declared)
+        return Start(*(np.swapaxes(part, 1, 2) for part in (parameters, process, noise, mean, variance)))
 
-    def starts(self, values: np.ndarray, record: int) -> Start:
-        """For values [lanes, unknowns], the record's Start with lanes."""
-        problem = self.problem
-        parameters = problem.free.of_record(values[:, self.parameters], record)
-        mean = problem.initial(parameters)[0]
-        mean[:, self._initial] = values[:, self._own_initial(record)]
-        process, noise, variance = (np.tile(declared, (len(values), 1)) for declared in self._declared)
-        process[:, self._process], noise[:, self._noise] = values[:, self.process], values[:, self.noise]
-        variance[:, self._spread] = values[:, self.spread]
-        return Start(parameters.T, process.T, noise.T, mean.T, variance.T)
-
-    def start(self, values: np.ndarray, record: int) -> Start:
-        return Start(*(lanes[:, 0] for lanes in self.starts(values[None], record)))
-
-    def _own_initial(self, record: int) -> slice:
-        count = int(self._initial.sum())
-        return slice(self.initial.start + record * count, self.initial.start + (record + 1) * count)
+    def by_record(self, values: np.ndarray) -> list[Start]:
+        """For one vector, each record's Start."""
+        return [Start(*parts) for parts in zip(*(part[..., 0] for part in self.starts(values[None])), strict=True)]

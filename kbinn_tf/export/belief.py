@@ -23,7 +23,8 @@ class Belief:
     covariance: np.ndarray
     log_likelihood: Any
     ok: Any
-    _inputs: np.ndarray = field(repr=False)
+    _inputs: np.ndarray = field(repr=False)  # as the model saw them
+    _conditions: Any = field(default=None, repr=False)  # with which a forecast goes on
 
     @property
     def std(self) -> np.ndarray:

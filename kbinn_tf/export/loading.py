@@ -4,6 +4,7 @@ import numbers
 import os
 import shutil
 import tempfile
+from collections.abc import Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
@@ -14,16 +15,29 @@ from numpy.typing import ArrayLike
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.export.belief import Belief
 from kbinn_tf.export.compiled import CompiledFilter
+from kbinn_tf.export.conditions import Conditions, Timetable, constants_of, events_of
 from kbinn_tf.export.health import Health, is_ok
 from kbinn_tf.export.metadata import Metadata, damaged, read_metadata
-from kbinn_tf.export.samples import Gaussian, Samples, columns, prior_of, samples_of, table_of
+from kbinn_tf.export.samples import (
+    Gaussian,
+    Samples,
+    columns,
+    conditions_of,
+    prior_of,
+    samples_of,
+    table_of,
+    with_known_start,
+)
 from kbinn_tf.export.versions import newest
 from kbinn_tf.filtering.smoother import smooth
 from kbinn_tf.filtering.sweep import Track
+from kbinn_tf.model.events import Event, pending
 from kbinn_tf.model.record import Record
 from kbinn_tf.model.system import names
+from kbinn_tf.problem.timeline import rows_of
 
 Prior = tuple[ArrayLike, ArrayLike]
+Constants = Mapping[str, ArrayLike] | None
 # A stream's judgement of whether it has lost track forgets over this many samples.
 _STREAM_MEMORY = 200
 
@@ -41,10 +55,15 @@ def load(directory: str | os.PathLike[str]) -> "Estimator":
             f"TensorFlow {tf.__version__} cannot load {version}: {str(error).strip().splitlines()[0]}. "
             "Install the version that assets.extra/kbinn.json names, or export again."
         ) from error
-    n, columns = len(about.states), 2 + 2 * len(about.inputs) + len(about.outputs)
+    n, columns = len(about.states), 2 + 2 * len(about.inputs) + len(about.outputs) + len(about.constants)
+    columns += (3 * n + 2 * len(about.inputs) * _is_cubic(about)) * (about.events is not None)
     if [tensor.shape[0] for tensor in module.step.inputs[:3]] != [n, n, columns]:
         raise damaged(version, "its kbinn.json describes another model")
     return Estimator(version, about, module)
+
+
+def _is_cubic(about: Metadata) -> bool:
+    return any(signal.hold == "cubic" for signal in about.inputs)
 
 
 def _restore(version: Path) -> Any:
@@ -60,32 +79,44 @@ class Estimator:
 
     Data is a Record, or times [samples] with outputs [samples, outputs] and inputs [samples, inputs], each of those
     an array or a dict by name. One more axis in front makes a batch of streams. A `prior` is the (mean, covariance)
-    at the first time; without it the filter starts from a broad belief.
+    at the first time; without it the filter starts from a broad belief. A Record brings its constants, its
+    events and its known start. Beside arrays, `constants` holds a number, or one for each stream, by name.
     """
 
     def __init__(self, path: Path, about: Metadata, module: Any) -> None:
         self.path, self.name, self.status, self.longest_gap = path, about.system, about.status, about.longest_gap
         self.states, self.outputs, self.inputs = about.states, about.outputs, about.inputs
-        self.parameters = about.parameters
+        self.parameters, self.constants, self.events = about.parameters, about.constants, about.events or ()
         self._about, self._module = about, module
         self._filter = CompiledFilter(module.step, len(about.states), len(about.outputs), about.robust)
+        self._timetable = None if about.events is None else Timetable(about, module.numbers)
 
     def __repr__(self) -> str:
         return f"Estimator({self.name!r}, states={names(self.states)}, path={str(self.path)!r})"
 
     def filter(
-        self, data: Record | ArrayLike, outputs: Any = None, inputs: Any = None, *, prior: Prior | None = None
+        self,
+        data: Record | ArrayLike,
+        outputs: Any = None,
+        inputs: Any = None,
+        *,
+        prior: Prior | None = None,
+        constants: Constants = None,
     ) -> Belief:
         """The belief at each time, given the samples up to it."""
-        samples = samples_of(self._about, data, outputs, inputs)
-        return self._run(samples, prior_of(self._about, prior, len(samples.time)))[0]
+        return self._run(*self._request(data, outputs, inputs, prior, constants))[0]
 
     def smooth(
-        self, data: Record | ArrayLike, outputs: Any = None, inputs: Any = None, *, prior: Prior | None = None
+        self,
+        data: Record | ArrayLike,
+        outputs: Any = None,
+        inputs: Any = None,
+        *,
+        prior: Prior | None = None,
+        constants: Constants = None,
     ) -> Belief:
         """The belief at each time, given all the samples."""
-        samples = samples_of(self._about, data, outputs, inputs)
-        return self._run(samples, prior_of(self._about, prior, len(samples.time)), smoothed=True)[0]
+        return self._run(*self._request(data, outputs, inputs, prior, constants), smoothed=True)[0]
 
     def forecast(self, past: Record | Belief, future: Record | ArrayLike, inputs: Any = None) -> Belief:
         """The belief at later times, from the end of a Record or of an earlier answer. `future` lends no outputs."""
@@ -100,37 +131,76 @@ class Estimator:
             shape = np.shape(values)[np.ndim(past.time) :]
             return np.reshape(values, (streams, np.size(past.time) // streams, *shape))[:, -1]
 
-        samples = samples.after(last(past.time), last(past._inputs))._replace(name="The forecast")
-        return self._run(samples, (last(past.mean), last(past.covariance)), sound=past.ok)[0]
+        conditions = past._conditions or conditions_of(self._about, samples)
+        if isinstance(future, Record):
+            known, where = set(conditions.events), samples.name
+            further = [event for event in events_of(self._about, future.events, where) if event not in known]
+            constants = constants_of(self._about, future.constants, conditions.constants, where)
+            conditions = conditions._replace(constants=constants, events=(*conditions.events, *further))
+        samples, conditions = _continued(
+            samples._replace(name="The forecast"), conditions, last(past.time), last(past._inputs)
+        )
+        return self._run(samples, (last(past.mean), last(past.covariance)), conditions, sound=past.ok)[0]
 
-    def simulate(self, data: Record | ArrayLike, inputs: Any = None, *, initial: Any = None) -> Belief:
+    def simulate(
+        self, data: Record | ArrayLike, inputs: Any = None, *, initial: Any = None, constants: Constants = None
+    ) -> Belief:
         """The model running free from an exact state, by default the one at which the fitted record began."""
-        samples, n = samples_of(self._about, data, None, inputs, measured=False), len(self.states)
+        about, samples, n = self._about, samples_of(self._about, data, None, inputs, measured=False), len(self.states)
         each = samples.time.shape[:1] if samples.batched and np.ndim(initial) == 2 else ()
-        mean = self._about.initial if initial is None else columns(initial, names(self.states), "state", each)
-        return self._run(samples, prior_of(self._about, (mean, np.zeros((n, n))), len(samples.time)))[0]
+        mean = about.initial if initial is None else columns(initial, names(self.states), "state", each)
+        prior = prior_of(about, (mean, np.zeros((n, n))), len(samples.time))
+        prior = with_known_start(about, prior, data) if initial is None else prior
+        return self._run(samples, prior, conditions_of(about, samples, data, constants))[0]
 
     def measure(self, belief: Belief) -> np.ndarray:
         """What the sensors would read at the belief's mean, without noise: [samples, outputs]."""
         self._check(belief, "measure takes")
         points = np.size(belief.time)
         x, u = belief.mean.reshape(points, -1), belief._inputs.reshape(points, len(self.inputs))
+        if self._about.constants:
+            constants = belief._conditions.constants
+            u = np.hstack([np.repeat(constants, points // len(constants), axis=0), u])
         values = self._module.outputs(tf.constant(x.T), tf.constant(u.T), tf.constant(np.ravel(belief.time)))
         return values.numpy().T.reshape(*np.shape(belief.time), len(self.outputs))
 
-    def stream(self, *, prior: Prior | None = None) -> "Stream":
+    def stream(self, *, prior: Prior | None = None, constants: Constants = None) -> "Stream":
         """A filter that takes one sample at a time."""
-        return Stream(self, prior)
+        return Stream(self, prior, constants)
 
     def _check(self, belief: Any, usage: str) -> None:
         sizes = len(self.states), len(self.inputs)
         if not isinstance(belief, Belief) or (belief.mean.shape[-1], belief._inputs.shape[-1]) != sizes:
             raise InputError(f"{usage} a belief that this estimator or one of its streams returned.")
 
+    def _request(
+        self, data: Any, outputs: Any, inputs: Any, prior: Prior | None, constants: Constants
+    ) -> tuple[Samples, Gaussian, Conditions]:
+        about, samples = self._about, samples_of(self._about, data, outputs, inputs)
+        start = prior_of(about, prior, len(samples.time))
+        start = with_known_start(about, start, data) if prior is None else start
+        return samples, start, conditions_of(about, samples, data, constants)
+
     def _run(
-        self, samples: Samples, prior: Gaussian, smoothed: bool = False, sound: Any = True
+        self, samples: Samples, prior: Gaussian, conditions: Conditions, smoothed: bool = False, sound: Any = True
     ) -> tuple[Belief, Health]:
         table, bad = table_of(samples, self._about.longest_gap)
+        own: Any = slice(None)
+        if self._timetable is not None:
+            # A stream stands still from its first bad row on, so that its instants can be put in order.
+            time = np.fmax.accumulate(np.where(bad, np.nan, samples.time), axis=1)
+            inputs = np.where(bad[..., None], 0.0, samples.inputs)
+            line, possible, conditions = self._timetable.line(conditions, np.nan_to_num(time), inputs, samples.name)
+            if not samples.batched and not possible.all():
+                raise InputError(f"{samples.name}: an event or a delay is negative or not finite. Check the constants.")
+            table, own = (
+                rows_of(line, samples.outputs, _is_cubic(self._about)),
+                (np.arange(len(bad))[:, None], line.position),
+            )
+            spoiled, bad = bad | ~possible[:, None], np.zeros(table.shape[:2], bool)
+            bad[own], samples = spoiled, samples._replace(inputs=line.inputs[own])
+        if self._about.constants:
+            table = np.concatenate([np.repeat(conditions.constants[:, None], table.shape[1], axis=1), table], axis=2)
         health, fields = self._filter.run(table, *prior, detailed=smoothed)
         broken = np.logical_or.accumulate(bad | (health.broken > 0), axis=1)
         total = Health(*(part.sum(axis=1) for part in health._replace(broken=broken)))
@@ -144,21 +214,34 @@ class Estimator:
         rows = slice(None) if samples.batched else 0, slice(samples.lead, None)
         if not samples.batched:
             log_likelihood, ok = log_likelihood.item(), ok.item()
-        return Belief(samples.time[rows], mean[rows], covariance[rows], log_likelihood, ok, samples.inputs[rows]), total
+        found = samples.time[rows], mean[own][rows], covariance[own][rows]
+        return Belief(*found, log_likelihood, ok, samples.inputs[rows], conditions), total
+
+
+def _continued(
+    samples: Samples, conditions: Conditions, time: np.ndarray, inputs: np.ndarray
+) -> tuple[Samples, Conditions]:
+    """The samples after the last row so far, whose inputs the conditions hold as they were before any delay."""
+    if not conditions.time.size:
+        return samples.after(time, inputs), conditions
+    earlier = conditions._replace(time=conditions.time[:, :-1], inputs=conditions.inputs[:, :-1])
+    return samples.after(time, conditions.inputs[:, -1]), earlier
 
 
 class Stream:
     """A filter part-way through live data."""
 
-    def __init__(self, estimator: Estimator, prior: Prior | None) -> None:
+    def __init__(self, estimator: Estimator, prior: Prior | None, constants: Constants = None) -> None:
         self._estimator, self._prior = estimator, prior_of(estimator._about, prior, 1)
+        nothing = Samples(np.zeros((1, 0)), np.zeros(0), np.zeros((1, 0, len(estimator.inputs))), name="The stream")
+        self._conditions = conditions_of(estimator._about, nothing, None, constants)
         self._last: tuple[np.ndarray, np.ndarray] | None = None
         self._total = Health(0.0, 0.0, 0.0, 0.0)
 
-    def update(self, time: float, outputs: Any = None, inputs: Any = None) -> Belief:
+    def update(self, time: float, outputs: Any = None, inputs: Any = None, events: Sequence[Event] = ()) -> Belief:
         """The belief after this sample, with the log-likelihood of all so far. Outputs left out are missing.
 
-        A sample that is refused leaves the stream as it was.
+        `events` are new ones, from the last sample's time on. A sample that is refused leaves the stream as it was.
         """
         estimator = self._estimator
         if not isinstance(time, numbers.Real):
@@ -169,7 +252,18 @@ class Stream:
             columns(inputs, names(estimator.inputs), "input", ())[None, None],
             name="The update",
         )
-        belief, added = estimator._run(samples.after(*self._last) if self._last else samples, self._prior)
+        conditions = self._conditions
+        if events:
+            events, since = events_of(estimator._about, events, "The update"), self._last[0][0] if self._last else time
+            for event in (each for each in events if not pending([each], since)):
+                raise InputError(
+                    f"The update: {event.title} is before {since:.10g}, where the stream is. Give it sooner."
+                )
+            conditions = conditions._replace(events=(*pending(conditions.events, since), *events))
+        if self._last:
+            samples, conditions = _continued(samples, conditions, *self._last)
+        belief, added = estimator._run(samples, self._prior, conditions)
+        self._conditions = belief._conditions
         self._prior, self._last = (belief.mean.copy(), belief.covariance.copy()), (belief.time, belief._inputs)
         kept = 1 - (added.measured[0] > 0) / _STREAM_MEMORY
         total = self._total = Health(
@@ -179,4 +273,4 @@ class Stream:
             self._total.broken + added.broken[0],
         )
         now = float(belief.time[0]), belief.mean[0], belief.covariance[0]
-        return Belief(*now, total.log_density, bool(is_ok(total)), belief._inputs[0])
+        return Belief(*now, total.log_density, bool(is_ok(total)), belief._inputs[0], belief._conditions)

@@ -11,13 +11,17 @@ import numpy as np
 
 from kbinn_tf.analysis.findings import Findings, ParameterEstimate
 from kbinn_tf.base.errors import InputError
+from kbinn_tf.model.events import Event
 from kbinn_tf.model.parts import Input, Output, State
+from kbinn_tf.model.system import names
 
 if TYPE_CHECKING:
     from kbinn_tf.analysis.fit import Fit
     from kbinn_tf.export.tuning import Tuning
+    from kbinn_tf.export.unit import Unit
 
-FORMAT = 1
+# 2 has constants or a schedule in the step's rows. An export without either is still written as 1.
+FORMAT = 2
 _NAME = "assets.extra/kbinn.json"
 
 
@@ -36,14 +40,17 @@ class Metadata:
     prior_std: np.ndarray
     longest_gap: float
     robust: bool
+    values: dict[str, float]  # of all the parameters, as the filter has them
+    constants: list[str]  # those that a stream may give
+    events: tuple[Event, ...] | None  # None if the step takes no schedule
 
 
-def write_metadata(version: Path, result: Findings, fit: "Fit", tuning: "Tuning") -> None:
+def write_metadata(version: Path, result: Findings, fit: "Fit", tuning: "Tuning", unit: "Unit") -> None:
     system, view = fit.problem.system, fit.views[0]
     process, noise = np.sqrt(view.start.process_variance), np.sqrt(view.start.noise_variance)
     files = [version / "saved_model.pb", *sorted((version / "variables").iterdir())]
     content = {
-        "format": FORMAT,
+        "format": FORMAT if unit.constants or unit.agenda is not None else 1,
         "system": system.name,
         "status": result.status,
         "warnings": [{"code": each.code, "parameters": each.parameters} for each in result.warnings],
@@ -58,7 +65,7 @@ def write_metadata(version: Path, result: Findings, fit: "Fit", tuning: "Tuning"
         "inputs": [{"name": each.name, "unit": each.unit, "hold": each.hold} for each in system.inputs],
         "parameters": {name: _parameter(estimate) for name, estimate in result.parameters.items()},
         "filter": {
-            "parameters": {each.name: view.start.parameters[index] for index, each in enumerate(system.parameters)},
+            "parameters": {each.name: unit.parameters[index] for index, each in enumerate(system.parameters)},
             "from_first_record": [each.name for each in system.parameters if each.per_record and not each.fixed],
             "robust": bool(fit.robust),
             "stiff": bool(fit.integration.stiff),
@@ -75,9 +82,28 @@ def write_metadata(version: Path, result: Findings, fit: "Fit", tuning: "Tuning"
         "versions": result.versions,
         "sha256": {file.relative_to(version).as_posix(): _checksum(file) for file in files},
     }
+    if content["format"] != 1:
+        content |= _conditions(fit, unit)
     (version / _NAME).parent.mkdir()
     text = json.dumps(content, indent=2, allow_nan=False, ensure_ascii=False)
     (version / _NAME).write_text(text + "\n", encoding="utf-8")
+
+
+def _conditions(fit: "Fit", unit: "Unit") -> dict[str, Any]:
+    """The delays and events are those of the constants' usual values."""
+    system, events = fit.problem.system, []
+    states, inputs = names(system.states), names(system.inputs)
+    rows = unit.numbers[len(inputs) :].reshape(-1, 2 + len(states)).tolist()
+    for event, (time, duration, *amounts) in zip(system.events, rows, strict=True):
+        changes = {
+            kind: {name: amounts[states.index(name)] for name in getattr(event, kind)} for kind in ("add", "set")
+        }
+        events.append({"time": time, "duration": duration} | changes)
+    return {
+        "constants": [system.parameters[column].name for column in unit.constants],
+        "delays": dict(zip(inputs, unit.numbers.tolist(), strict=False)),
+        "events": None if unit.agenda is None else events,
+    }
 
 
 def read_metadata(version: Path) -> Metadata:
@@ -139,6 +165,7 @@ def _estimate(entry: dict[str, Any]) -> ParameterEstimate:
 
 def _parsed(content: dict[str, Any]) -> Metadata:
     states, settings = content["states"], content["filter"]
+    added = content if content["format"] > 1 else {"constants": [], "delays": {}, "events": None}
 
     def by_state(values: list[float]) -> np.ndarray:
         return np.array([float(value) for value in values]).reshape(len(states))
@@ -148,13 +175,18 @@ def _parsed(content: dict[str, Any]) -> Metadata:
         status=content["status"],
         states=tuple(State(each["name"], process_noise=each["process_noise"], unit=each["unit"]) for each in states),
         outputs=tuple(Output(e["name"], e["noise_std"] or None, e["angle"], e["unit"]) for e in content["outputs"]),
-        inputs=tuple(Input(each["name"], each["hold"], each["unit"]) for each in content["inputs"]),
+        inputs=tuple(
+            Input(e["name"], e["hold"], e["unit"], added["delays"].get(e["name"], 0.0)) for e in content["inputs"]
+        ),
         parameters={name: _estimate(entry) for name, entry in content["parameters"].items()},
         initial=by_state([each["initial"] for each in states]),
         prior_mean=by_state(settings["prior_mean"]),
         prior_std=by_state(settings["prior_std"]),
         longest_gap=float(settings["longest_gap"]),
         robust=bool(settings["robust"]),
+        values={name: float(value) for name, value in settings["parameters"].items()},
+        constants=list(added["constants"]),
+        events=None if added["events"] is None else tuple(Event(**event) for event in added["events"]),
     )
 
 

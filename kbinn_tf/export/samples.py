@@ -6,9 +6,10 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kbinn_tf.base.errors import InputError, suggest
+from kbinn_tf.export.conditions import Conditions, constants_of, events_of
 from kbinn_tf.export.metadata import Metadata
 from kbinn_tf.model.record import Record
-from kbinn_tf.model.series import series_of
+from kbinn_tf.model.series import series_of, with_past
 from kbinn_tf.model.system import names
 
 # A covariance that was printed with a few digits is still accepted.
@@ -51,6 +52,33 @@ def samples_of(about: Metadata, data: Any, outputs: Any, inputs: Any, measured: 
     y = columns(outputs if measured else {}, names(about.outputs), "output", time.shape)
     u = columns(inputs, names(about.inputs), "input", time.shape)
     return Samples(time, y, u, True) if time.ndim == 2 else Samples(time[None], y[None], u[None])
+
+
+def conditions_of(about: Metadata, samples: Samples, data: Any = None, constants: Any = None) -> Conditions:
+    """Those of a Record, if the data is one, and the constants that are given beside it."""
+    where, time, inputs = samples.name, samples.time[:, :0], samples.inputs[:, :0]
+    values, events = (
+        np.tile([about.values[name] for name in about.constants], (len(time), 1)),
+        events_of(about, (), where),
+    )
+    if isinstance(data, Record):
+        values, events = constants_of(about, data.constants, values, where), events_of(about, data.events, where)
+        whole = with_past(data, samples.time[0], samples.inputs[0], about.inputs)
+        time, inputs = (array[None, : -samples.time.shape[1]] for array in whole)
+    return Conditions(constants_of(about, constants, values, where), events, time, inputs)
+
+
+def with_known_start(about: Metadata, prior: Gaussian, data: Any) -> Gaussian:
+    """Exact in the states whose start a Record gives."""
+    if not isinstance(data, Record) or not data.initial:
+        return prior
+    states = names(about.states)
+    for name in data.initial.keys() - set(states):
+        raise InputError(
+            f'{data.name or "The record"}: initial has "{name}", which is no state. {suggest(name, states)}'
+        )
+    known = np.array([data.initial.get(name, np.nan) for name in states])
+    return np.where(np.isnan(known), prior[0], known), prior[1] * np.outer(np.isnan(known), np.isnan(known))
 
 
 def columns(given: Any, labels: Sequence[str], role: str, shape: tuple[int, ...]) -> np.ndarray:

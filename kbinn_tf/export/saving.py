@@ -9,6 +9,7 @@ from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.export.metadata import write_metadata
 from kbinn_tf.export.signatures import saved_module
 from kbinn_tf.export.tuning import tuning_of
+from kbinn_tf.export.unit import unit_of
 from kbinn_tf.export.versions import publish
 
 
@@ -16,14 +17,14 @@ def export(result: Findings, fit: Fit, directory: Path) -> Path:
     """Returns the new version's path."""
 
     def write(draft: Path) -> None:
-        tuning = tuning_of(fit)
-        module, signatures = saved_module(fit, tuning)
+        tuning, unit = tuning_of(fit), unit_of(fit)
+        module, signatures = saved_module(fit, tuning, unit)
         # Nothing is trained after loading, and the search for custom gradients is slow.
         options = tf.saved_model.SaveOptions(experimental_custom_gradients=False)
         try:
             tf.saved_model.save(module, str(draft), signatures, options)
         except (tf.errors.ResourceExhaustedError, tf.errors.PermissionDeniedError, tf.errors.NotFoundError) as error:
             raise OSError(error.message) from None
-        write_metadata(draft, result, fit, tuning)
+        write_metadata(draft, result, fit, tuning, unit)
 
     return publish(directory, write)

@@ -1,4 +1,4 @@
-"""The SavedModel: three signatures as plain graphs, and the two functions that `load` builds on."""
+"""The SavedModel: the signatures as plain graphs, and the functions that `load` builds on."""
 
 from collections.abc import Sequence
 from typing import Any
@@ -8,40 +8,65 @@ import tensorflow as tf
 
 from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.export.health import Health, health_of, is_ok
+from kbinn_tf.export.schedules import graph_numbers, graph_rows
 from kbinn_tf.export.step import stream_outputs, stream_step
 from kbinn_tf.export.tuning import Tuning
+from kbinn_tf.export.unit import Unit
 from kbinn_tf.filtering.scan import scan
 from kbinn_tf.graph.algebra import floats
 from kbinn_tf.graph.linearisation import graph_function
+from kbinn_tf.model.system import names
 
 Tensors = dict[str, tf.Tensor]
 
 
-def saved_module(fit: Fit, tuning: Tuning) -> tuple[tf.Module, dict[str, Any]]:
+def saved_module(fit: Fit, tuning: Tuning, unit: Unit) -> tuple[tf.Module, dict[str, Any]]:
     """The object to save, and its signatures."""
     model, module = fit.problem.model, tf.Module()
-    module.step, module.outputs = stream_step(fit, tuning), stream_outputs(fit)
-    n = model.states
+    module.step, module.outputs = stream_step(fit, tuning, unit), stream_outputs(fit, unit)
+    n, usual = model.states, unit.parameters[unit.constants]
     samples = {"t": floats(None, None), "y": floats(None, None, model.outputs)}
     samples |= {"u": floats(None, None, model.inputs)} if model.inputs else {}
     prior = {"prior_mean": floats(None, n), "prior_covariance": floats(None, n, n)}
+    own = {"constants": floats(None, len(usual))} if len(usual) else {}
+    if (agenda := unit.agenda) is not None:
+        own["start"] = floats(None)
+
+        def numbers(constants: tf.Tensor) -> tf.Tensor:
+            parameters = unit.by_stream(constants, tf.reduce_sum(constants, 0))
+            return graph_numbers(agenda, unit.numbers, names(fit.problem.system.parameters), parameters, len(usual) > 0)
+
+        module.numbers = graph_function(numbers, floats(len(usual), None))
 
     def run(given: Tensors) -> Tensors:
-        return _filter(module.step, given, tuning.longest_gap, fit.robust)
+        table, usable = _rows(given, tuning.longest_gap)
+        if unit.agenda is None:
+            return _filter(module.step, given, table, usable, fit.robust)
+        return _scheduled_filter(module, unit, given, usable, fit.robust)
 
-    resume = graph_function(run, samples | prior)
+    general = graph_function(run, samples | own | prior)
 
-    def from_anywhere(given: Tensors) -> Tensors:
+    def with_defaults(given: Tensors) -> Tensors:
+        """For what is left out, and in "for_unit" for what is NaN."""
         streams = tf.shape(given["t"])[0]
-        mean = tf.broadcast_to(tuning.mean, [streams, n])
-        covariance = tf.broadcast_to(np.diag(tuning.std**2), [streams, n, n])
-        return resume(given | {"prior_mean": mean, "prior_covariance": covariance})
+        defaults = {
+            "prior_mean": tf.broadcast_to(tuning.mean, [streams, n]),
+            "prior_covariance": tf.broadcast_to(np.diag(tuning.std**2), [streams, n, n]),
+            "constants": tf.broadcast_to(usual, [streams, len(usual)]),
+            "start": tf.reduce_sum(given["t"][:, :1], 1),
+        }
+        chosen = {name: given.get(name, defaults[name]) for name in own | prior}
+        if own.keys() & given.keys():
+            chosen = {name: tf.where(tf.math.is_nan(each), defaults[name], each) for name, each in chosen.items()}
+        return general(given | chosen)
 
     signatures = {
-        "serving_default": _signature(from_anywhere, samples),
-        "resume": _signature(resume, samples | prior),
+        "serving_default": _signature(with_defaults, samples),
+        "resume": _signature(with_defaults, samples | prior),
         "trajectory": _signature(lambda given: _trajectory(fit, given["t"]), {"t": floats(None)}),
     }
+    if own:
+        signatures["for_unit"] = _signature(with_defaults, samples | own | prior)
     # Only the plain variables: TensorFlow's C++ loader cannot restore a Keras model that a module holds.
     module.weights = list(signatures["trajectory"].variables)
     return module, signatures
@@ -52,15 +77,40 @@ def _signature(function: Any, inputs: dict[str, tf.TensorSpec]) -> Any:
     return graph_function(lambda *tensors: function(dict(zip(inputs, tensors, strict=True))), *named)
 
 
-def _filter(step: Any, given: Tensors, longest_gap: float, robust: bool) -> Tensors:
-    table, usable = _rows(given, longest_gap)
+def _scheduled_filter(module: Any, unit: Unit, given: Tensors, usable: tf.Tensor, robust: bool) -> Tensors:
+    """Filters the samples and the instants between them, and answers for the samples."""
+    assert unit.agenda is not None
+    time, start, zero = given["t"], given["start"][:, None], np.float64(0)
+    # Instants can be put in order only among sound times, so a stream stands still from its first bad row on.
+    good = (tf.cumsum(tf.cast(~tf.transpose(usable), tf.int32), 1) < 1) & tf.math.is_finite(start)
+    start = tf.where(good[:, :1], start, zero)
+    last = tf.reduce_max(tf.where(good, time, np.float64(-np.inf)), 1, keepdims=True)
+    inputs = tf.where(good[:, :, None], given.get("u", time[:, :, None][:, :, :0]), zero)
+    sound = tf.where(good, time, tf.where(good[:, :1], last, zero))
+    constants = given.get("constants", start[:, :0])
+    numbers = module.numbers(tf.transpose(constants))
+    rows, position, possible = graph_rows(
+        unit.agenda, numbers, sound, given["y"], inputs, tf.minimum(start, sound[:, -1:])
+    )
+    good &= possible[:, None] & (start <= sound[:, -1:])
+    first_bad = tf.reduce_min(tf.where(good, tf.int32.max, position), 1)
+    found = _filter(
+        module.step, given, tf.transpose(rows, [1, 2, 0]), tf.range(tf.shape(rows)[1])[:, None] < first_bad, robust
+    )
+    blank = tf.where(time < start, np.float64(np.nan), tf.zeros_like(time))[:, :, None]
+    mean, covariance = (tf.gather(found[name], position, batch_dims=1) for name in ("mean", "covariance"))
+    return found | {"mean": mean + blank, "covariance": covariance + blank[:, :, :, None]}
+
+
+def _filter(step: Any, given: Tensors, table: tf.Tensor, usable: tf.Tensor, robust: bool) -> Tensors:
     # The step leaves a stream alone whose mean is NaN, so a bad row costs no time.
     spoiled = tf.where(usable, tf.constant(0, tf.float64), np.nan)
     mean, covariance = tf.transpose(given["prior_mean"]), tf.transpose(given["prior_covariance"], [1, 2, 0])
     n, q = mean.shape[0], given["y"].shape[2]
 
     def advance(belief: Sequence[tf.Tensor], row: tf.Tensor) -> tuple[Sequence[tf.Tensor], Sequence[tf.Tensor]]:
-        after = step(belief[0] + row[-1], belief[1], row[:-1])
+        columns = tf.concat([tf.transpose(given["constants"]), row[:-1]], 0) if "constants" in given else row[:-1]
+        after = step(belief[0] + row[-1], belief[1], columns)
         return after[:2], after[:4]
 
     marked = tf.concat([table, spoiled[:, None]], 1)

@@ -9,7 +9,8 @@ import tensorflow as tf
 from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.export.searching import LOCKED_ON, is_lost, restarted, vagueness
 from kbinn_tf.export.tuning import Tuning
-from kbinn_tf.filtering.step import Interval, Setting, Step, interval_of, predict, update
+from kbinn_tf.export.unit import Unit
+from kbinn_tf.filtering.step import Interval, Setting, Step, interval_of, predict, row_size, update
 from kbinn_tf.filtering.substeps import Prediction
 from kbinn_tf.graph.algebra import apply, floats, identity, product, wrap
 from kbinn_tf.graph.linearisation import Linearisation, Model, graph_function
@@ -20,19 +21,20 @@ _LINEARISATION_ERROR = 0.5
 _UNEXPLAINED = 5.0
 
 
-def stream_step(fit: Fit, tuning: Tuning) -> Any:
+def stream_step(fit: Fit, tuning: Tuning, unit: Unit) -> Any:
     """(mean, covariance, row) → the fields of a Track. Its arguments and results are part of the export's format.
 
-    A row is [previous time, time, previous inputs, inputs, outputs] by streams.
+    A row is the unit's constants and then the columns of `interval_of`, by streams.
     """
     model, start, integration, floor = fit.problem.model, fit.views[0].start, fit.integration, tuning.floor
     floored = _with_floor(model, fit.problem.free.columns, floor) if floor.any() else model
+    own = len(unit.constants)
     process = np.r_[start.process_variance, np.ones(floor.shape[1] * floor.any())]
 
     def step(mean: tf.Tensor, covariance: tf.Tensor, row: tf.Tensor) -> list[tf.Tensor]:
-        span = interval_of(model, row)
+        span = interval_of(model, row[own:] if own else row)
         setting = Setting(
-            parameters=_for_each_stream(start.parameters, span.end),
+            parameters=unit.by_stream(row[:own], span.end),
             process_variance=tf.constant(process[:, None]),
             noise_variance=tf.constant(start.noise_variance[:, None]),
             tolerance=tf.constant(integration.tolerance[:, None]),
@@ -50,21 +52,19 @@ def stream_step(fit: Fit, tuning: Tuning) -> Any:
         return [*result[:4], *prior[:3]]
 
     n = model.states
-    return graph_function(step, floats(n, None), floats(n, n, None), floats(2 + 2 * model.inputs + model.outputs, None))
+    return graph_function(
+        step, floats(n, None), floats(n, n, None), floats(own + row_size(model, unit.agenda is not None), None)
+    )
 
 
-def stream_outputs(fit: Fit) -> Any:
-    """(states, inputs, time) → g without noise, with the points last. Part of the format too."""
-    model, parameters = fit.problem.model, fit.views[0].start.parameters
+def stream_outputs(fit: Fit, unit: Unit) -> Any:
+    """(states, constants and inputs, time) → g without noise, with the points last. Part of the format too."""
+    model, own = fit.problem.model, len(unit.constants)
 
     def outputs(x: tf.Tensor, u: tf.Tensor, t: tf.Tensor) -> tf.Tensor:
-        return model.output(x, u, _for_each_stream(parameters, t), t)
+        return model.output(x, u[own:], unit.by_stream(u[:own], t), t)
 
-    return graph_function(outputs, floats(model.states, None), floats(model.inputs, None), floats(None))
-
-
-def _for_each_stream(values: np.ndarray, time: tf.Tensor) -> tf.Tensor:
-    return tf.broadcast_to(tf.constant(values[:, None]), [len(values), tf.size(time)])
+    return graph_function(outputs, floats(model.states, None), floats(own + model.inputs, None), floats(None))
 
 
 def _with_floor(model: Model, columns: np.ndarray, floor: np.ndarray) -> Model:

@@ -15,7 +15,7 @@ from kbinn_tf.files.table import Table, visible
 
 MISSING = frozenset(
     ["", "nan", "-nan", "+nan", "na", "n/a", "#n/a", "#na", "<na>", "#nv", "n.a.", "nat", "null", "none", "\\n"]
-) | frozenset(["-", "--", "---"])
+) | frozenset(["-", "--", "---", "."])
 # SCPI's "out of range" and "not a number", netCDF's fill value, and the largest float32.
 _MARKERS = (9.9e37, 9.91e37, 9.96921e36, 3.402823e38)
 _MARKER_ROUNDING = 2e-6  # They pass through float32, and through text of six digits.

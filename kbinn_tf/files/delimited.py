@@ -43,16 +43,18 @@ def read_delimited(content: bytes, source: str, wanted: Wanted, names: Sequence[
     if separator == " ":
         body, separator = ["\t".join(_split(line, " ")) for line in body], "\t"
 
+    text: set[int] = set()
+
     def load(columns: Sequence[int]) -> list[np.ndarray]:
         # Where the decimal mark is in doubt, pandas must not decide it.
         mark = decimal or shown or ("" if separator == ";" else ".")
         clocks = [c for c in columns if c < len(spread[0]) and _LONG_CLOCK.fullmatch(spread[0][c].strip())]
-        as_text = clocks if mark and mark != separator else columns
+        as_text = [*clocks, *text.intersection(columns)] if mark and mark != separator else columns
         return _read_columns(
             body, separator, width, columns, as_text, mark if mark and mark != separator else ".", source
         )
 
-    return Table(source, layout.headers, load, numbers, notes, shown, usual, blank_row)
+    return Table(source, layout.headers, load, numbers, notes, shown, usual, blank_row, text=text)
 
 
 def _split(line: str, separator: str) -> list[str]:

@@ -70,6 +70,29 @@ def match_signals(table: Table, signals: Sequence[Signal]) -> list[Match]:
     return matches
 
 
+def match_named(table: Table, signal: Signal) -> Match:
+    """The column that the user named for the subjects, a dose or a constant."""
+    match = match_free(table, signal, set())
+    if match is None:
+        what = "the subjects" if signal.role == "subject" else f'the {signal.role} "{signal.name}"'
+        raise InputError(
+            f'{table.source}: no column "{signal.column}" for {what}. {_listing(table)} Name one of these.'
+        )
+    return match
+
+
+def match_free(table: Table, signal: Signal, taken: set[int]) -> Match | None:
+    found = [match for match in _candidates(table.headers, signal) if match.index not in taken]
+    if len(found) > 1:
+        flag = {"subject": "--by=", "constant": f"--columns={signal.name}="}.get(signal.role, f"--doses={signal.name}=")
+        raise _ambiguous(table, found, f'"{signal.column}"', flag)
+    return found[0] if found else None
+
+
+def named_columns(table: Table, signals: Sequence[Signal]) -> set[int]:
+    return {match.index for signal in signals for match in _candidates(table.headers, signal)}
+
+
 def match_time(table: Table, time_column: str | None, taken: set[int], required: bool = True) -> Match | None:
     found = _time_candidates(table.headers, time_column, taken)
     if not required:

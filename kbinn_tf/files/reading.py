@@ -4,9 +4,9 @@ import dataclasses
 import math
 import numbers
 import os
-from collections.abc import Mapping, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
-from typing import Any, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 import pandas as pd
@@ -34,6 +34,23 @@ class Channels(Protocol):
 
     @property
     def inputs(self) -> Sequence[Input]: ...
+
+
+class Settings(NamedTuple):
+    """The arguments of `read_record` that say how to read a table."""
+
+    columns: Mapping[str, str | int]
+    time_column: str | int | None
+    sample_time: float | None
+    time_unit: str | None
+    sheet: str | None
+    decimal: str | None
+    inputs_only: bool
+
+    @property
+    def model_unit(self) -> str | None:
+        """What the times are converted to. A sample time is in the model's unit already."""
+        return None if self.sample_time else self.time_unit
 
 
 def read_record(
@@ -64,35 +81,57 @@ def read_record(
         decimal: "." or ",", if the file leaves its decimal mark in doubt.
         inputs_only: Read only the time and the inputs, as for a simulation.
     """
+    settings = Settings(columns or {}, time_column, sample_time, time_unit, sheet, decimal, inputs_only)
+    table, clock, values, _ = read_columns(source, system, settings)
+    rows = rows_with_a_time(clock, values.values(), table)
+    clock = dataclasses.replace(clock, values=clock.values[rows])
+    time, begin = model_time(clock, start, settings.model_unit, table.source, table.notes)
+    parts = record_of(system, table, values, rows, time, table.notes)
+    return Record(*parts, begin, name=source_name(source), notes=tuple(table.notes))
+
+
+def source_name(source: str | os.PathLike[str] | pd.DataFrame) -> str:
+    return "DataFrame" if isinstance(source, pd.DataFrame) else Path(source).name
+
+
+def read_columns(
+    source: object, system: Channels, settings: Settings, others: Sequence[Signal] = ()
+) -> tuple[Table, Clock, dict[Signal, np.ndarray], set[int]]:
+    """The table, its times, its signals, and the columns that these took. `others` are for the caller to read."""
+    columns, time_column, sample_time, time_unit, sheet, decimal, inputs_only = settings
     _check_settings(time_column, sample_time, time_unit, decimal)
-    signals = _signals(system, columns or {}, inputs_only)
+    signals = _signals(system, columns, inputs_only)
     time_name = None if time_column is None else str(time_column)
-    table = _open(source, signals, time_name, sheet, decimal)
-    clock, values = _read_columns(table, system, signals, time_name, sample_time, decimal)
+    table = _open(source, [*signals, *others], time_name, sheet, decimal)
+    reserved = matching.named_columns(table, others)
+    clock, values, taken = _read_columns(table, system, signals, time_name, sample_time, decimal, reserved)
     if time_unit is None:
         _check_rates(clock, system, table)
+    return table, clock, values, taken
 
-    rows = _rows_with_a_time(clock, values, table)
-    time, begin = model_time(
-        dataclasses.replace(clock, values=clock.values[rows]),
-        start,
-        None if sample_time else time_unit,
-        table.source,
-        table.notes,
-    )
+
+def record_of(
+    system: Channels,
+    table: Table,
+    values: Mapping[Signal, np.ndarray],
+    rows: np.ndarray,
+    time: np.ndarray,
+    notes: list[str],
+    replicates: bool = False,
+) -> tuple[np.ndarray, dict[str, np.ndarray], dict[str, np.ndarray]]:
+    """The times, outputs and inputs of these rows, in order. With `replicates`, repeated times are to be expected."""
     measured = [column[rows] for signal, column in values.items() if signal.role == "output"]
     order, remarks = chronological_order(time, measured, lambda index: table.place(rows[index]))
     time, rows = time[order], rows[order]
-    table.notes += remarks + _repeated_times(time, table)
+    notes += remarks + ([] if replicates else _repeated_times(time, table))
 
     outputs = {signal.name: column[rows] for signal, column in values.items() if signal.role == "output"}
     inputs = {signal.name: column[rows] for signal, column in values.items() if signal.role == "input"}
     for part in system.inputs:
         inputs[part.name] = filled_input(
-            time, inputs[part.name], part.name, part.hold, lambda index: table.place(rows[index]), table.notes
+            time, inputs[part.name], part.name, part.hold, lambda index: table.place(rows[index]), notes
         )
-    name = "DataFrame" if isinstance(source, pd.DataFrame) else Path(source).name
-    return Record(time, outputs, inputs, begin, name=name, notes=tuple(table.notes))
+    return time, outputs, inputs
 
 
 def _check_settings(time_column: object, sample_time: object, time_unit: str | None, decimal: str | None) -> None:
@@ -148,16 +187,19 @@ def _read_columns(
     time_column: str | None,
     sample_time: float | None,
     decimal: str | None,
-) -> tuple[Clock, dict[Signal, np.ndarray]]:
+    reserved: set[int],
+) -> tuple[Clock, dict[Signal, np.ndarray], set[int]]:
     matches = matching.match_signals(table, signals)
     taken = {match.index for match in matches}
-    time = matching.match_time(table, time_column, taken, required=sample_time is None)
+    time = matching.match_time(
+        table, time_column, taken | (reserved if time_column is None else set()), required=sample_time is None
+    )
     if sample_time is not None and time is not None:
         table.notes.append(
             f'The column "{table.headers[time.index].title}" is not used, because a sample time is given.'
         )
         time = None
-    day = None if time is None else matching.date_column(table, taken | {time.index})
+    day = None if time is None else matching.date_column(table, taken | reserved | {time.index})
     chosen = [*([] if time is None else [time.index]), *([] if day is None else [day]), *taken]
     chosen = list(dict.fromkeys(chosen)) or [0]
     cells = dict(zip(chosen, table.load(chosen), strict=True))
@@ -175,13 +217,13 @@ def _read_columns(
         values[signal] = in_model_unit(column, signal, match, table, radians)
     if time is not None:
         days = None if day is None else cells[day]
-        return read_clock(cells[time.index], days, time.unit, table, time.index, decimal), values
+        return read_clock(cells[time.index], days, time.unit, table, time.index, decimal), values, set(chosen)
     if table.blank_row is not None:
         raise InputError(
             f"{table.source}, row {table.blank_row}: without a time column, an empty row may or may not be a lost "
             "sample. Write NaN in it, or delete it."
         )
-    return Clock(np.arange(len(cells[chosen[0]])) * float(sample_time or 1), None, ""), values
+    return Clock(np.arange(len(cells[chosen[0]])) * float(sample_time or 1), None, ""), values, taken
 
 
 def _check_rates(clock: Clock, system: Channels, table: Table) -> None:
@@ -193,9 +235,9 @@ def _check_rates(clock: Clock, system: Channels, table: Table) -> None:
         )
 
 
-def _rows_with_a_time(clock: Clock, values: Mapping[Signal, np.ndarray], table: Table) -> np.ndarray:
+def rows_with_a_time(clock: Clock, columns: Iterable[np.ndarray], table: Table) -> np.ndarray:
     timeless = np.isnan(clock.values)
-    for column in values.values():
+    for column in columns:
         if len(bad := np.flatnonzero(timeless & ~np.isnan(column))):
             raise InputError(f"{table.place(bad[0])}: the row has values but no time. Give it one, or delete the row.")
     if timeless.all():

@@ -67,7 +67,12 @@ def filled_input(
         f'The input "{name}" is empty in {len(values) - len(known)} rows, and was '
         f"{'held' if hold == 'zero' else 'interpolated'} there, over at most {number(longest, 3)}."
     )
-    if hold == "linear":
+    if hold == "cubic" and len(distinct := known[np.diff(time[known], append=np.inf) > 0]) > 1:
+        from scipy.interpolate import CubicSpline
+
+        curve = CubicSpline(time[distinct], values[distinct])(np.clip(time, *time[distinct[[0, -1]]]))
+        return np.where(np.isnan(values), curve, values)
+    if hold != "zero":
         return np.where(np.isnan(values), np.interp(time, time[known], values[known]), values)
     latest = np.searchsorted(known, np.arange(len(values)), side="right") - 1
     return values[known[np.maximum(latest, 0)]]

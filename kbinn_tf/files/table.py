@@ -42,6 +42,8 @@ class Table:
     blank_row: int | None = None
     # By column, the zone of dates that `load` gives in UTC.
     zones: dict[int, datetime.tzinfo] = field(default_factory=dict)
+    # The columns that `load` must give as they are written, so that 007 is not 7.
+    text: set[int] = field(default_factory=set)
 
     def place(self, index: int, column: int | None = None) -> str:
         row = f"row {index + 1} (index {index})" if self.rows is None else f"row {self.rows[index]}"

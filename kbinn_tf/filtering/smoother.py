@@ -18,8 +18,11 @@ def smooth(track: Track) -> Smoothed:
     ahead = track.predicted_covariance[1:]
     cross = track.transition[1:] @ track.covariance[:-1]
     # Solved as correlations with a small ridge, because an exactly known state makes the covariance singular.
-    size = np.sqrt(np.maximum(np.einsum("kii->ki", ahead), 1e-300))[:, :, None]
-    correlation = ahead / size / _transposed(size) + 1e-13 * np.eye(ahead.shape[1])
+    # A variance that has decayed to the end of the floats is only rounding, and its state counts as known.
+    variance = np.einsum("kii->ki", ahead)[:, :, None]
+    size = np.sqrt(np.where(variance > 1e-280, variance, np.inf))
+    unit = np.eye(ahead.shape[1], dtype=bool)
+    correlation = np.where(unit, 1 + 1e-13, np.clip(ahead / size / _transposed(size), -1, 1))
     gain = _transposed(np.linalg.solve(correlation, cross / size) / size)
     correction = (track.mean - track.predicted_mean)[1:, :, None]
     spread = np.concatenate([track.covariance[:-1] - gain @ cross, track.covariance[-1:]])

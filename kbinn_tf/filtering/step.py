@@ -8,7 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from kbinn_tf.filtering.integrators import Field, Tolerance, explicit_step, exponential_step
+from kbinn_tf.filtering.integrators import Field, Tolerance, Trial, explicit_step, exponential_step
 from kbinn_tf.filtering.substeps import Clock, Prediction, integrate
 from kbinn_tf.graph.algebra import floats, noise_covariance, product, transpose, wrap
 from kbinn_tf.graph.linearisation import Model, graph_function, once_per_model
@@ -29,13 +29,18 @@ class Setting(NamedTuple):
 
 
 class Interval(NamedTuple):
-    """From one sample to the next."""
+    """From one sample or instant to the next."""
 
     start: tf.Tensor  # [lanes]
     end: tf.Tensor  # [lanes]
     start_inputs: tf.Tensor  # [inputs, lanes]
     end_inputs: tf.Tensor  # [inputs, lanes]
     outputs: tf.Tensor  # [outputs, lanes], sampled at the end, NaN where missing
+    # The rest is None in a record without a schedule. See `problem.timeline.Timeline`.
+    rate: Any = None  # [states, lanes]
+    keep: Any = None  # of the jump at the end
+    jump: Any = None
+    bends: Any = None  # [2 × inputs, lanes], only where an input is cubic
 
 
 class Step(NamedTuple):
@@ -62,24 +67,56 @@ def predict(
     holds = np.array(model.linear_holds, dtype=float).reshape(-1, 1)
     slope = tf.math.divide_no_nan((span.end_inputs - span.start_inputs) * holds, length)
 
+    def bend(at: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        """What cubic inputs add to the straight line, and to its slope."""
+        square, cube = tf.split(span.bends, 2)
+        return at * (at - length) * (square + cube * (at + length)), square * (2 * at - length) + cube * (
+            3 * at**2 - length**2
+        )
+
     def arguments(x: tf.Tensor, at: tf.Tensor) -> tuple[tf.Tensor, ...]:
         inputs = span.start_inputs + slope * at if holds.any() else span.start_inputs
-        return x, inputs, setting.parameters, span.start + at
+        return x, inputs if span.bends is None else inputs + bend(at)[0], setting.parameters, span.start + at
 
     def linearise(x: tf.Tensor, at: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
         f = model.dynamics(*arguments(x, at))
-        return f.value, f.state, noise_covariance(f.noise, setting.process_variance)
+        value, jacobian = f.value if span.rate is None else f.value + span.rate, f.state
+        if model.bounded:
+            held = model.is_held(x, value)
+            value, jacobian = tf.where(held, _float(0), value), tf.where(held[:, None], _float(0), jacobian)
+        return value, jacobian, noise_covariance(f.noise, setting.process_variance)
+
+    def rate(x: tf.Tensor, at: tf.Tensor) -> tf.Tensor:
+        value = model.rate(*arguments(x, at))
+        value = value if span.rate is None else value + span.rate
+        return tf.where(model.is_held(x, value), _float(0), value) if model.bounded else value
+
+    def branches(x: tf.Tensor, at: tf.Tensor) -> tf.Tensor:
+        own = [model.state_branches(*arguments(x, at))] if switches.moving else []
+        return tf.concat([*own, tf.sign(model.inside(x) - x)], 0) if model.bounded else own[0]
 
     def timed_branches(at: tf.Tensor) -> tf.Tensor:
-        return model.timed_branches(span.start_inputs, slope, setting.parameters, span.start, at)[0]
+        inputs, tangent = span.start_inputs, slope
+        if span.bends is not None:
+            offset, turn = bend(at)
+            inputs, tangent = inputs + offset - turn * at, slope + turn
+        return model.timed_branches(inputs, tangent, setting.parameters, span.start, at)[0]
+
+    def integrator(*given: Any) -> Trial:
+        trial = (exponential_step if stiff else explicit_step)(*given)
+        return trial._replace(mean=model.inside(trial.mean))
 
     switches = model.switches
-    branches = (lambda x, at: model.state_branches(*arguments(x, at))) if switches.moving else None
-    field = Field(lambda x, at: model.rate(*arguments(x, at)), linearise, branches, switches.jumps)
+    field = Field(rate, linearise, branches if switches.moving or model.bounded else None, switches.jumps)
     # A few roundings of the time, and a sliver of the interval where the time is near zero.
     clock = Clock(timed_branches, 2e-15 * tf.abs(span.start) + 1e-12 * length) if switches.timed else None
-    integrator, tolerance = exponential_step if stiff else explicit_step, Tolerance(setting.tolerance, relative)
-    return integrate(integrator, field, clock, (mean, covariance), length, tolerance, setting.resolution)
+    tolerance = Tolerance(setting.tolerance, relative)
+    end = integrate(integrator, field, clock, (mean, covariance), length, tolerance, setting.resolution)
+    if span.jump is None:
+        return end
+    rows = tf.expand_dims(span.keep, 1)
+    after = model.inside(span.keep * end.mean + span.jump), rows * end.covariance * span.keep, rows * end.transition
+    return Prediction(*after, end.substeps)
 
 
 def update(model: Model, prior: Prediction, span: Interval, setting: Setting) -> Step:
@@ -111,13 +148,27 @@ def update(model: Model, prior: Prediction, span: Interval, setting: Setting) ->
         variances.append(variance)
     if model.read_states is None:
         mean, covariance = mean[: model.states], covariance[: model.states, : model.states]
-    return Step(mean, covariance, tf.stack(innovations), tf.stack(variances), prior)
+    return Step(model.inside(mean), covariance, tf.stack(innovations), tf.stack(variances), prior)
 
 
 def interval_of(model: Model, row: tf.Tensor) -> Interval:
-    """A row holds the previous time, the time, the previous inputs, the inputs and the outputs, by lanes."""
-    times, before, after, outputs = tf.split(row, [2, model.inputs, model.inputs, model.outputs])
-    return Interval(times[0], times[1], before, after, outputs)
+    """A row holds the previous time, the time, the previous inputs, the inputs and the outputs, by lanes.
+
+    With a schedule, the bends of cubic inputs, the rate, what is kept and the jump come before the outputs.
+    """
+    plain = row.shape[0] == row_size(model, False)
+    times, before, after, *scheduled, outputs = tf.split(row, _columns(model, not plain))
+    bends = scheduled.pop(0) if model.cubic and not plain else None
+    return Interval(times[0], times[1], before, after, outputs, *scheduled)._replace(bends=bends)
+
+
+def row_size(model: Model, scheduled: bool) -> int:
+    return sum(_columns(model, scheduled))
+
+
+def _columns(model: Model, scheduled: bool) -> list[int]:
+    more = [2 * model.inputs] * model.cubic + [model.states] * 3
+    return [2, model.inputs, model.inputs, *more * scheduled, model.outputs]
 
 
 def inlier_weight(squared_size: Any) -> Any:
@@ -129,15 +180,15 @@ def inlier_weight(squared_size: Any) -> Any:
 
 
 @once_per_model
-def step_function(model: Model, stiff: bool) -> Any:
-    """(mean, covariance, Interval, Setting) → Step, for any number of lanes. Not compiled, so it can be exported."""
+def step_function(model: Model, stiff: bool, scheduled: bool) -> Any:
+    """(mean, covariance, row, Setting) → Step, for any number of lanes. Not compiled, so it can be exported."""
 
-    def step(mean: tf.Tensor, covariance: tf.Tensor, span: Interval, setting: Setting) -> Step:
+    def step(mean: tf.Tensor, covariance: tf.Tensor, row: tf.Tensor, setting: Setting) -> Step:
+        span = interval_of(model, row)
         return update(model, predict(model, stiff, mean, covariance, span, setting), span, setting)
 
-    n, inputs = model.states, floats(model.inputs, None)
-    span = Interval(floats(None), floats(None), inputs, inputs, floats(model.outputs, None))
-    return graph_function(step, floats(n, None), floats(n, n, None), span, setting_signature(model, None))
+    n, row = model.states, floats(row_size(model, scheduled), None)
+    return graph_function(step, floats(n, None), floats(n, n, None), row, setting_signature(model, None))
 
 
 def setting_signature(model: Model, lanes: int | None) -> Setting:

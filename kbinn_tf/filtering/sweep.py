@@ -1,22 +1,27 @@
-"""The filter over a whole record, compiled by XLA.
+"""The filter over whole records, compiled by XLA.
 
-The compiled loop takes a fixed number of rows and lanes, so one compilation serves every record and guess.
+The compiled loop takes a fixed number of rows, records and lanes, so one compilation serves every fit of a model.
 """
 
-from collections.abc import Callable, Iterator
+import functools
+import os
+from collections.abc import Callable, Iterator, Sequence
+from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
+from kbinn_tf.filtering.course import CHUNK_RECORDS, CHUNK_ROWS, LABELS, Block, Course, padded
 from kbinn_tf.filtering.scan import Tensors, scan
-from kbinn_tf.filtering.step import Setting, interval_of, step_function
-from kbinn_tf.graph.algebra import LARGE, floats
+from kbinn_tf.filtering.step import Setting, row_size, step_function
+from kbinn_tf.graph.algebra import LARGE, floats, identity, product
 from kbinn_tf.graph.linearisation import Model, graph_function, once_per_model
 from kbinn_tf.model.series import Series
 
-CHUNK_ROWS = 4096
+# Rows × lanes whose instants are put in order together. More would only take memory.
+_ORDERED_AT_ONCE = 500_000
 _USUAL_SUBSTEPS = 300
 # A state that is stuck at a jump takes the shortest substep all the time, with nothing amiss.
 _PATIENCE_AT_JUMPS = 5
@@ -33,7 +38,7 @@ class Integration:
 
 
 class Start(NamedTuple):
-    """The values of one record, for one lane ([size]) or several ([size, lanes])."""
+    """The values of one record, for one lane ([size]) or several ([size, lanes]). Of all, the records come first."""
 
     parameters: np.ndarray
     process_variance: np.ndarray
@@ -66,72 +71,136 @@ def setting_of(start: Start, integration: Integration, robust: bool = False) -> 
     return Setting(*(tf.constant(value, tf.float64) for value in values))
 
 
-def chunks(series: Series) -> Iterator[tuple[slice, tf.Tensor]]:
-    """Rows of (previous time, time, previous inputs, inputs, outputs), padded to CHUNK_ROWS."""
-    for first in range(0, len(series.time), CHUNK_ROWS):
-        rows = np.arange(first, min(first + CHUNK_ROWS, len(series.time)))
-        before = np.maximum(rows - 1, 0)
-        columns = [series.time[before], series.time[rows], series.inputs[before], series.inputs[rows]]
-        table = np.column_stack([*columns, series.outputs[rows]])
-        yield slice(first, first + len(rows)), tf.constant(np.pad(table, [(0, CHUNK_ROWS - len(rows)), (0, 0)]))
-
-
 def substep_budget(model: Model, rows: int, expected: int | None = None) -> int:
     """How many substeps so many rows may take before they count as diverged."""
     return (_PATIENCE_AT_JUMPS if model.switches.jumps else 1) * (expected or _USUAL_SUBSTEPS * rows + 50_000)
 
 
 class Sweep:
-    """A filter part-way through a record. It gives up on a chunk that needs far more substeps than expected."""
+    """Filters side by side, part-way through a course. One gives up on a chunk that needs far too many substeps."""
 
-    def __init__(self, model: Model, start: Start, integration: Integration, robust: bool, detailed: bool) -> None:
-        self._loop = compiled_loop(model, integration.stiff, detailed)
-        # Each argument of a call costs as much as filtering twenty rows, so all that has lanes goes into one.
-        covariance = np.eye(model.states)[:, :, None] * start.variance
-        shared = np.r_[integration.tolerance, integration.resolution, robust][:, None] * np.ones(start.mean.shape[1])
-        self._carried = tf.constant(np.vstack([start.mean, *covariance, *start[:3], shared]))
-        self._model = model
-        self.substeps = 0
+    def __init__(self, course: Course, start: Start, integration: Integration, robust: bool, detailed: bool) -> None:
+        """`start` holds arrays [records, size, lanes]."""
+        model, self._course, self._lanes = course.model, course, start.mean.shape[2]
+        self._loop = compiled_loop(model, integration.stiff, detailed, course.scheduled)
+        width, n = 1 if detailed else lane_width(model), model.states
+        self._groups = [slice(at, at + width) for at in range(0, self._lanes, width)]
+        self._values = np.concatenate(start, axis=1)[:, :, np.arange(len(self._groups) * width) % self._lanes]
+        # Each argument of a call costs as much as filtering twenty rows, so what the records share joins the belief.
+        carried = np.r_[np.zeros(n + 2 * n * n), integration.tolerance, integration.resolution, robust]
+        self._carried = [tf.constant(carried[:, None] * np.ones(width))] * len(self._groups)
+        self._substeps = [0] * len(self._groups)
 
-    def advance(self, rows: slice, chunk: tf.Tensor, budget: int | None = None) -> list[np.ndarray]:
-        count = rows.stop - rows.start
-        limits = tf.constant([count, substep_budget(self._model, count, budget)], tf.int32)
-        self._carried, substeps, kept = self._loop(self._carried, chunk, limits)
-        self.substeps = max(self.substeps, int(substeps))
-        return [np.asarray(array)[:count] for array in kept]
+    @property
+    def substeps(self) -> int:
+        """The most that a chunk has taken."""
+        return max(self._substeps)
+
+    def advance(self, block: Block, budget: int | None = None) -> list[np.ndarray]:
+        """The innovations and their variances, or all the fields of a Track, each [lanes, rows, ...]."""
+        course, values, groups = self._course, self._values[block.records], range(len(self._groups))
+        if not course.scheduled:
+            chunks = [(block.rows.stop - block.rows.start, course.chunk(block))]
+            results = _on_all_cores(lambda group: self._run(group, values, chunks, budget), groups)
+        else:
+            results, together = [], max(_ORDERED_AT_ONCE // (course.size(block) * self._groups[0].stop), 1)
+            for first in groups[::together]:
+                results += self._scheduled(block, groups[first : first + together], budget)
+        return [
+            np.array([lane for part in parts for lane in np.moveaxis(part, -1, 0)][: self._lanes])
+            for parts in zip(*results, strict=True)
+        ]
+
+    def _scheduled(self, block: Block, groups: range, budget: int | None) -> list[list[np.ndarray]]:
+        values, lanes = self._values[block.records], slice(self._groups[groups[0]].start, self._groups[groups[-1]].stop)
+        table = self._course.table(block, values[:, : self._course.model.parameters, lanes])
+
+        def run(group: int) -> list[np.ndarray]:
+            rows, position = (part[..., self._groups[group - groups[0]]] for part in table)
+            parts = (rows[at : at + CHUNK_ROWS] for at in range(0, len(rows), CHUNK_ROWS))
+            kept = self._run(group, values, ((len(part), padded(part)) for part in parts), budget)
+            return [np.moveaxis(array[position, ..., np.arange(position.shape[1])], 1, -1) for array in kept]
+
+        return _on_all_cores(run, groups)
+
+    def _run(self, group: int, values: np.ndarray, chunks: Any, budget: int | None) -> list[np.ndarray]:
+        own, pieces = values[:, :, self._groups[group]], []
+        slots = np.zeros((CHUNK_RECORDS, *own.shape[1:]))
+        slots[: len(own)] = own
+        for count, chunk in chunks:
+            limits = tf.constant([count, substep_budget(self._course.model, count, budget)], tf.int32)
+            self._carried[group], substeps, kept = self._loop(self._carried[group], tf.constant(slots), chunk, limits)
+            self._substeps[group] = max(self._substeps[group], int(substeps))
+            pieces.append([np.asarray(array)[:count] for array in kept])
+        return pieces[0] if len(pieces) == 1 else [np.concatenate(arrays) for arrays in zip(*pieces, strict=True)]
 
 
 def track(model: Model, series: Series, start: Start, integration: Integration, robust: bool = False) -> Track:
     """Filters one record with one set of values, and keeps everything."""
-    sweep = Sweep(model, Start(*(value[:, None] for value in start)), integration, robust, detailed=True)
-    pieces = [sweep.advance(rows, chunk) for rows, chunk in chunks(series)]
-    return Track(*(np.concatenate(arrays)[..., 0] for arrays in zip(*pieces, strict=True)))
+    return next(tracks(model, [series], [start], integration, robust))
+
+
+def tracks(
+    model: Model, series: Sequence[Series], starts: Sequence[Start], integration: Integration, robust: bool = False
+) -> Iterator[Track]:
+    """The same for several records, each with its own values."""
+    course, start = Course(model, series), Start(*(np.array(values)[..., None] for values in zip(*starts, strict=True)))
+    sweep, pieces = Sweep(course, start, integration, robust, detailed=True), []
+    for block in course.blocks:
+        arrays = [array[0] for array in sweep.advance(block)]
+        ends = course.edges[1:][block.records] - block.rows.start
+        for first, end in zip(course.openings(block), ends, strict=True):
+            pieces.append([array[first:end] for array in arrays])
+            if end <= len(arrays[0]):
+                whole, pieces = Track(*map(np.concatenate, zip(*pieces, strict=True))), []
+                yield whole
 
 
 @once_per_model
-def compiled_loop(model: Model, stiff: bool, detailed: bool) -> Callable[..., Any]:
-    step_once = step_function(model, stiff)
+def compiled_loop(model: Model, stiff: bool, detailed: bool, scheduled: bool) -> Callable[..., Any]:
+    step_once = step_function(model, stiff, scheduled)
     n, lanes = model.states, 1 if detailed else lane_width(model)
     shapes = [[n], [n, n], [model.outputs], [model.outputs], [n], [n, n], [n, n]] if detailed else [[model.outputs]] * 2
+    sizes, start_sizes = [n, n * n, n * n, n, 1, 1], [model.parameters, n, model.outputs, n, n]
 
-    sizes = [n, n * n, model.parameters, n, model.outputs, n, 1, 1]
+    def loop(carried: tf.Tensor, slots: tf.Tensor, chunk: tf.Tensor, limits: tf.Tensor) -> Any:
+        """`slots` holds each record's Start.
 
-    def loop(carried: tf.Tensor, chunk: tf.Tensor, limits: tf.Tensor) -> Any:
-        """`carried` holds the mean, the covariance and the fields of a Setting."""
-        mean, covariance, parameters, process, noise, tolerance, resolution, robust = tf.split(carried, sizes)
-        setting = Setting(parameters, process, noise, tolerance, resolution[0, 0], robust[0, 0])
+        `carried` holds the mean, the covariance, the transition since a record's last own row, and the integration.
+        """
+        mean, covariance, passed, tolerance, resolution, robust = tf.split(carried, sizes)
         count, budget = tf.unstack(limits)
 
         def advance(before: Tensors, row: tf.Tensor) -> tuple[Tensors, Tensors]:
-            mean, covariance, used = before
-            span = interval_of(model, tf.tile(row[:, None], [1, lanes]))
-            step = step_once(tf.where(used > budget, mean * np.nan, mean), covariance, span, setting)
-            kept = (*step[:4], *step.prediction[:3]) if detailed else step[2:4]
-            return (step.mean, step.covariance, used + step.prediction.substeps), kept
+            mean, covariance, passed, used = before
+            row = row if scheduled else tf.tile(row[:, None], [1, lanes])
+            start, opens = Start(*tf.split(tf.gather(slots, tf.cast(row[0, 0], tf.int32)), start_sizes)), row[1, 0] > 0
+            mean = tf.where(opens, start.mean, mean)
+            covariance = tf.where(opens, identity(n) * start.variance, covariance)
+            setting = Setting(*start[:3], tolerance, resolution[0, 0], robust[0, 0])
+            step = step_once(tf.where(used > budget, mean * np.nan, mean), covariance, row[LABELS:], setting)
+            prediction = step.prediction
+            if scheduled and detailed:
+                transition = product(prediction.transition, tf.where(opens, identity(n), passed))
+                prediction = prediction._replace(transition=transition)
+                passed = tf.where(row[2] > 0, identity(n), transition)
+            kept = (*step[:4], *prediction[:3]) if detailed else step[2:4]
+            return (step.mean, step.covariance, passed, used + prediction.substeps), kept
 
-        start = mean, tf.reshape(covariance, [n, n, lanes]), tf.constant(0)
-        (mean, covariance, used), kept = scan(advance, start, chunk, count, shapes)
-        return tf.concat([mean, tf.reshape(covariance, [n * n, lanes]), carried[n + n * n :]], 0), used, kept
+        first = mean, tf.reshape(covariance, [n, n, lanes]), tf.reshape(passed, [n, n, lanes]), tf.constant(0)
+        (*belief, used), kept = scan(advance, first, chunk, count, shapes)
+        return tf.concat([*(tf.reshape(part, [-1, lanes]) for part in belief), carried[n + 2 * n * n :]], 0), used, kept
 
-    chunk = floats(CHUNK_ROWS, 2 + 2 * model.inputs + model.outputs)
-    return graph_function(loop, floats(sum(sizes), lanes), chunk, tf.TensorSpec([2], tf.int32), compiled=True)
+    chunk = floats(CHUNK_ROWS, LABELS + row_size(model, scheduled), *[lanes] * scheduled)
+    signature = floats(sum(sizes), lanes), floats(CHUNK_RECORDS, sum(start_sizes), lanes), chunk
+    return graph_function(loop, *signature, tf.TensorSpec([2], tf.int32), compiled=True)
+
+
+def _on_all_cores(work: Callable[[int], Any], items: range) -> list[Any]:
+    others = [_threads().submit(work, item) for item in items[1:]]
+    return [work(items[0]), *(other.result() for other in others)]
+
+
+@functools.cache
+def _threads() -> ThreadPoolExecutor:
+    return ThreadPoolExecutor(os.cpu_count(), thread_name_prefix="kbinn-filter")

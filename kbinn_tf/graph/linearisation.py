@@ -6,6 +6,7 @@ from collections import OrderedDict
 from collections.abc import Callable, Hashable
 from typing import Any, NamedTuple, TypeVar
 
+import numpy as np
 import tensorflow as tf
 
 from kbinn_tf.graph.algebra import floats
@@ -14,7 +15,8 @@ from kbinn_tf.graph.equation import Equation
 from kbinn_tf.graph.snapshot import snapshot
 from kbinn_tf.graph.support import check_backend, check_compiles, check_derivatives
 from kbinn_tf.graph.switches import Switches
-from kbinn_tf.graph.tracing import trace, trace_initial
+from kbinn_tf.graph.tracing import trace, trace_formula
+from kbinn_tf.model.parts import bounds
 from kbinn_tf.model.system import System, names, takes_noise
 
 _CACHED_MODELS = 16
@@ -32,7 +34,7 @@ class Linearisation(NamedTuple):
 
 
 class Model:
-    """What the engine knows of a system: its equations, but none of its guesses, bounds or noise levels.
+    """What the engine knows of a system: its equations, but none of its guesses, events or noise levels.
 
     `rate`, `dynamics`, `output` and `measurement` take x [states, points], u [inputs, points],
     p [parameters, points] and t [points]. `initial` takes p.
@@ -43,7 +45,10 @@ class Model:
         self.states, self.outputs = len(states), len(outputs)
         self.inputs, self.parameters = len(system.inputs), len(parameters)
         self.angles = tuple(bool(output.angle) for output in system.outputs)
-        self.linear_holds = tuple(signal.hold == "linear" for signal in system.inputs)
+        self.linear_holds = tuple(signal.hold != "zero" for signal in system.inputs)  # a cubic adds bends to that line
+        self.cubic = any(signal.hold == "cubic" for signal in system.inputs)
+        self.lower, self.upper = np.array([bounds(state) for state in system.states]).T
+        self.bounded = bool(np.isfinite([self.lower, self.upper]).any())
         self.read_states = None if system.measurement else tuple(states.index(name) for name in outputs)
         self.noisy_dynamics = takes_noise(system.dynamics, "dynamics")
         self.noisy_measurement = system.measurement is not None and takes_noise(system.measurement, "measurement")
@@ -62,8 +67,9 @@ class Model:
         if system.measurement is not None:
             arguments = common | ({"v": outputs} if self.noisy_measurement else {})
             self.g = traced(system.measurement, "measurement", arguments, outputs, "output")
+        starts = {index: f'the initial value of "{state.name}"' for index, state in enumerate(system.states)}
         self._initial = {
-            index: Equation(trace_initial(state, parameters), f'the initial value of "{state.name}"', 0)
+            index: Equation(trace_formula(state.initial, starts[index], parameters), starts[index], 0)
             for index, state in enumerate(system.states)
             if callable(state.initial)
         }
@@ -77,6 +83,7 @@ class Model:
         return (
             (self.states, self.inputs, self.parameters, self.angles, self.linear_holds, self.read_states),
             (self.noisy_dynamics, self.noisy_measurement, self.computed_initial),
+            (self.cubic, *self.lower, *self.upper),
             *(equation and equation.fingerprint() for equation in equations),
         )
 
@@ -137,6 +144,17 @@ class Model:
 
         return graph_function(initial, floats(self.parameters, None))
 
+    def inside(self, x: tf.Tensor) -> tf.Tensor:
+        """States [states, points] moved to within their bounds. NaN stays NaN."""
+        if not self.bounded:
+            return x
+        lower, upper = self.lower[:, None], self.upper[:, None]
+        return tf.where(x < lower, lower, tf.where(x > upper, upper, x))
+
+    def is_held(self, x: tf.Tensor, rate: tf.Tensor) -> tf.Tensor:
+        """Which states are at a bound with their rate pointing outwards, and so stay there."""
+        return ((x <= self.lower[:, None]) & (rate < 0)) | ((x >= self.upper[:, None]) & (rate > 0))
+
     def _read(self, arguments: list[tf.Tensor]) -> list[tf.Tensor]:
         return [arguments[index] for index in self.read_states or ()]
 
@@ -195,7 +213,7 @@ def model_of(system: System) -> Model:
     The Python function alone is no key, since it may read a global that has changed since.
     """
     parts: tuple[list[Any], ...] = (
-        [(state.name, state.initial if callable(state.initial) else None) for state in system.states],
+        [(state.name, state.initial if callable(state.initial) else None, *bounds(state)) for state in system.states],
         [(output.name, output.angle) for output in system.outputs],
         [(signal.name, signal.hold) for signal in system.inputs],
         names(system.parameters),

@@ -5,6 +5,8 @@ import types
 from collections.abc import Hashable
 from typing import Any
 
+from kbinn_tf.graph.table import Table
+
 _LIBRARIES = ("math", "numpy", "tensorflow")
 
 
@@ -17,6 +19,8 @@ def snapshot(value: Any, depth: int = 0) -> Hashable:
         return repr(value)
     if isinstance(value, types.ModuleType) and value.__name__ in _LIBRARIES:
         return value.__name__
+    if isinstance(value, Table):
+        return value.x.tobytes(), value.y.tobytes(), value.method
     if isinstance(value, tuple):
         return tuple(snapshot(item, depth) for item in value)
     if isinstance(value, types.FunctionType) and depth < 5 and not vars(value):

@@ -15,7 +15,7 @@ from kbinn_tf.graph.equation import Equation
 _ORDINARY = re.compile(
     "Placeholder|Const|Identity|NoOp|Cast|Add(V2|N)|Sub|Mul|RealDiv|Neg|Pow|Square|Sqrt|Exp|Log|Sin|Cos|Tan|Tanh|Abs|"
     "Sign|Sigmoid|Maximum|Minimum|SelectV2|(Less|Greater)(Equal)?|Logical(And|Or|Not)|FloorMod|Pack|Unpack|StridedSlice|"
-    "(Zeros|Ones)Like"
+    "(Zeros|Ones)Like|Reshape|ExpandDims|Squeeze|UpperBound|GatherV2"
 )
 _POINTS = 60
 _AGREEMENT = 1e-3  # loose enough for a function in float32

@@ -12,6 +12,7 @@ import numpy as np
 import tensorflow as tf
 
 from kbinn_tf.graph.equation import DOMAINS, Equation, is_whole
+from kbinn_tf.graph.table import LOOK_UP
 
 Branch = Callable[..., tf.Tensor]  # of an operation's result, then its arguments
 
@@ -75,7 +76,7 @@ class Switches:
                 self._by_time.append(operation)
         self.moving, self.timed = bool(self._by_state), bool(self._by_time)
         # Whether the value may jump as a state moves, and whether it jumps or kinks as time passes.
-        self.jumps = any(operation.type in _JUMPS for operation in self._by_state)
+        self.jumps = any(each.type in _JUMPS and LOOK_UP not in each.name for each in self._by_state)
         self.breaks = any(operation.type in _JUMPS | _KINKS for operation in self._by_time)
 
     def moved_by(self, argument: int) -> bool:

@@ -12,7 +12,6 @@ import numpy as np
 import tensorflow as tf
 
 from kbinn_tf.base.errors import InputError, suggest
-from kbinn_tf.model.parts import State
 
 _KINDS = {"x": "state", "u": "input", "p": "parameter", "w": "state", "v": "output"}
 
@@ -70,17 +69,16 @@ def trace(
         raise InputError(f"{_location(error, function)}: {role} {_diagnosis(error)}") from None
 
 
-def trace_initial(state: State, parameters: Sequence[str]) -> Any:
-    """The same for a state's `initial` function. Its graph also takes t, to know the number of points."""
-    function: Any = getattr(state.initial, "python_function", state.initial)
-    role = f'the initial value of "{state.name}"'
+def trace_formula(function: Any, role: str, parameters: Sequence[str]) -> Any:
+    """The same for a function of the parameters alone. Its graph also takes t, to know the number of points."""
+    function = getattr(function, "python_function", function)
     try:
         signature = inspect.signature(function)
         signature.bind("p")
     except TypeError:
         raise InputError(
             f"{_location(None, function)}: {role} is {getattr(function, '__name__', 'a function')}{signature}. "
-            "It must take only the parameters, as in initial=lambda p: p.dose / p.volume."
+            "It must take only the parameters, as in lambda p: p.dose / p.volume."
         ) from None
     except ValueError:  # A built-in function has no signature, and the call will tell.
         pass
@@ -89,10 +87,10 @@ def trace_initial(state: State, parameters: Sequence[str]) -> Any:
         value = function(p)
         if value is None or isinstance(value, Mapping):
             raise InputError(f"returns {'nothing' if value is None else 'a dict'}. Return the value alone.")
-        return {state.name: value}
+        return {"the value": value}
 
     named.__wrapped__ = function  # type: ignore[attr-defined]
-    return trace(named, role, {"p": parameters, "t": ["t"]}, [state.name], "state")
+    return trace(named, role, {"p": parameters, "t": ["t"]}, ["the value"], "state")
 
 
 def _in_order(returned: Any, results: Sequence[str], kind: str, dtype: tf.DType) -> list[tf.Tensor]:

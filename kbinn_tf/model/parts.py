@@ -7,42 +7,57 @@ from dataclasses import dataclass
 from typing import Any
 
 from kbinn_tf.base.errors import InputError
+from kbinn_tf.model.events import Quantity, quantity
 
 
 @dataclass(frozen=True)
 class State:
     """A state of the differential equation.
 
-    `initial` is a number or a function of the parameters; without `initial_std` it is exact.
+    `initial` is a number, a function of the parameters, or "steady" for where the rate vanishes under the first
+    inputs; without `initial_std` it is exact. The state stays between `lower` and `upper`.
     `process_noise` is a standard deviation per √time. What is left as None is estimated.
     """
 
     name: str
-    initial: float | Callable[[Any], Any] | None = None
+    initial: float | Callable[[Any], Any] | str | None = None
     initial_std: float | None = None
     process_noise: float | None = None
     unit: str = ""
+    lower: float | None = None
+    upper: float | None = None
 
     def __post_init__(self) -> None:
         _check_labels(self)
-        if not callable(self.initial):
+        _check_bounds(self)
+        if isinstance(self.initial, str):
+            if self.initial != "steady":
+                raise InputError(f'{_title(self)}: initial is {self.initial!r}. Give a number, a function or "steady".')
+        elif not callable(self.initial):
             _check_number(self, "initial")
+            check_within(self, self.initial, f"{_title(self)}: the start")
         _check_number(self, "initial_std", minimum=0.0)
         _check_number(self, "process_noise", minimum=0.0)
 
 
 @dataclass(frozen=True)
 class Input:
-    """A known signal that drives the system. Between samples it is held ("zero") or interpolated ("linear")."""
+    """A known signal that drives the system. Between samples it is held ("zero"), "linear", or a "cubic" spline.
+
+    `delay` is a dead time: a number or a function of the parameters. Before the record, an input has its first value.
+    """
 
     name: str
     hold: str = "zero"
     unit: str = ""
+    delay: Quantity = 0.0
 
     def __post_init__(self) -> None:
         _check_labels(self)
-        if self.hold not in ("zero", "linear"):
-            raise InputError(f'{_title(self)}: hold is {self.hold!r}. Use "zero" or "linear".')
+        if self.hold not in ("zero", "linear", "cubic"):
+            raise InputError(f'{_title(self)}: hold is {self.hold!r}. Use "zero", "linear" or "cubic".')
+        delay = 0.0 if self.delay is None else self.delay
+        object.__setattr__(self, "delay", quantity(delay, f"{_title(self)}: the delay", negative=False))
 
 
 @dataclass(frozen=True)
@@ -84,11 +99,8 @@ class Parameter:
         if self.guess is None:
             raise InputError(f"{_title(self)}: guess is None. Give a number of roughly the right size.")
         _check_number(self, "guess")
-        _check_number(self, "lower", infinity=-math.inf)
-        _check_number(self, "upper", infinity=math.inf)
+        _check_bounds(self)
         lower, upper = bounds(self)
-        if lower >= upper:
-            raise InputError(f"{_title(self)}: lower={lower:g} is not below upper={upper:g}. Swap them, or fix it.")
         if not lower <= self.guess <= upper:
             raise InputError(
                 f"{_title(self)}: the guess {self.guess:g} is outside its bounds, {lower:g} to {upper:g}. "
@@ -98,12 +110,15 @@ class Parameter:
             raise InputError(f"{_title(self)}: prior must be a TFP distribution, such as tfp.distributions.Normal.")
 
 
-def bounds(parameter: Parameter) -> tuple[float, float]:
+def bounds(part: Parameter | State) -> tuple[float, float]:
     """The bounds, with infinities for those not given."""
-    return (
-        -math.inf if parameter.lower is None else parameter.lower,
-        math.inf if parameter.upper is None else parameter.upper,
-    )
+    return -math.inf if part.lower is None else part.lower, math.inf if part.upper is None else part.upper
+
+
+def check_within(part: Parameter | State, value: float | None, what: str) -> None:
+    lower, upper = bounds(part)
+    if value is not None and not lower <= value <= upper:
+        raise InputError(f"{what} is {value:g}, outside its bounds, {lower:g} to {upper:g}. Change it or the bounds.")
 
 
 Part = State | Input | Output | Parameter
@@ -118,6 +133,14 @@ def _check_labels(part: Part) -> None:
         raise InputError(f"A {type(part).__name__} has the name {part.name!r}. Give it a non-empty string.")
     if not isinstance(part.unit, str):
         raise InputError(f'{_title(part)}: unit is {part.unit!r}. Give a string, such as "m/s".')
+
+
+def _check_bounds(part: Parameter | State) -> None:
+    _check_number(part, "lower", infinity=-math.inf)
+    _check_number(part, "upper", infinity=math.inf)
+    lower, upper = bounds(part)
+    if lower >= upper:
+        raise InputError(f"{_title(part)}: lower={lower:g} is not below upper={upper:g}. Swap them, or fix it.")
 
 
 def _check_number(part: Part, field: str, minimum: float = -math.inf, infinity: float | None = None) -> None:

@@ -2,8 +2,10 @@
 
 import datetime
 import math
-from collections.abc import Mapping
+import numbers
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -12,6 +14,7 @@ from numpy.typing import ArrayLike
 from kbinn_tf.base import limits
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.base.numerals import instant
+from kbinn_tf.model.events import Event, listed_events, pending
 from kbinn_tf.model.ordering import chronological_order
 
 _SECOND = np.timedelta64(1, "s")
@@ -23,6 +26,9 @@ class Record:
 
     The arrays are float64 copies, sorted by time. Times may repeat. Dates become seconds since the earliest
     one, and `start` may then be a date too, by default in their zone. `notes` says what was changed on the way in.
+
+    `constants` are this record's values of fixed parameters, and `initial` its known start. Without `start`, the
+    record starts at its first sample or its first event, whichever is earlier.
     """
 
     time: np.ndarray
@@ -31,6 +37,11 @@ class Record:
     start: float
     name: str
     notes: tuple[str, ...]
+    constants: dict[str, float]
+    initial: dict[str, float]
+    events: tuple[Event, ...]
+    _earlier: "Record | None"  # the inputs before a stretch that was cut from a longer record
+    _subject: bool  # whether its name is a key in a table of several
 
     def __init__(
         self,
@@ -41,8 +52,14 @@ class Record:
         *,
         name: str = "",
         notes: tuple[str, ...] = (),
+        constants: Mapping[str, float] | None = None,
+        initial: Mapping[str, float] | None = None,
+        events: Sequence[Event] | None = (),
+        _earlier: "Record | None" = None,
+        _subject: bool = False,
     ) -> None:
-        where = name or "Record"
+        name = str(name)
+        where = title_of(name) if name else "Record"
         times, origin, zone = _seconds(time, where)
         measured = _channels(outputs, "output", len(times), where)
         driving = _channels({} if inputs is None else inputs, "input", len(times), where)
@@ -53,15 +70,100 @@ class Record:
         object.__setattr__(self, "time", times)
         object.__setattr__(self, "outputs", {key: values[order] for key, values in measured.items()})
         object.__setattr__(self, "inputs", {key: values[order] for key, values in driving.items()})
+        object.__setattr__(self, "constants", _by_name(constants, "constants", where))
+        object.__setattr__(self, "initial", _by_name(initial, "initial", where))
+        object.__setattr__(self, "events", listed_events(events, where))
+        object.__setattr__(self, "_earlier", _earlier)
+        object.__setattr__(self, "_subject", _subject)
+        if start is None:
+            start = min([times[0], *(event.time for event in self.events if not callable(event.time))])
         object.__setattr__(self, "start", _start(start, float(times[0]), origin, zone, where))
+        for event in self.events:
+            if not pending([event], self.start):
+                raise InputError(
+                    f"{where}: {event.title} is before the start, at {instant(self.start)}. Give an earlier start, or "
+                    "leave the event out."
+                )
         object.__setattr__(self, "name", name)
         object.__setattr__(self, "notes", (*notes, *remarks))
+
+    def between(self, first: float | None, last: float | None) -> "Record":
+        """The samples from `first` to `last`, both included. None leaves that end open.
+
+        A stretch that leaves out the start begins at its first sample, in a state that is unknown whatever was
+        declared. Its inputs remember their past.
+        """
+        where = title_of(self.name) if self.name else "Record"
+        if not all(end is None or isinstance(end, numbers.Real) for end in (first, last)):
+            raise InputError(f"{where}: between got {first!r} and {last!r}. Give two numbers, like those in its time.")
+        first, last = -math.inf if first is None else first, math.inf if last is None else last
+        rows = np.flatnonzero((self.time >= first) & (self.time <= last))
+        if not len(rows):
+            raise InputError(
+                f"{where} has no samples between {instant(first)} and {instant(last)}. "
+                f"Its times run from {instant(self.time[0])} to {instant(self.time[-1])}."
+            )
+        whole, earlier = first <= self.start, self._earlier
+        start = self.start if whole else float(self.time[rows[0]])
+        if not whole:
+            parts = [(earlier, slice(None))] if earlier else []
+            parts.append((self, slice(max(rows[0], 1))))
+            inputs = {key: np.concatenate([part.inputs[key][own] for part, own in parts]) for key in self.inputs}
+            earlier = Record(np.concatenate([part.time[own] for part, own in parts]), {}, inputs)
+        return Record(
+            self.time[rows],
+            {key: values[rows] for key, values in self.outputs.items()},
+            {key: values[rows] for key, values in self.inputs.items()},
+            start,
+            name=self.name,
+            notes=self.notes,
+            constants=self.constants,
+            initial=self.initial if whole else None,
+            events=[event for event in pending(self.events, start) if callable(event.time) or event.time <= last],
+            _earlier=earlier,
+            _subject=self._subject,
+        )
+
+    def __setstate__(self, state: dict[str, Any]) -> None:
+        # Release 0.1.0 pickled records without these.
+        vars(self).update({"constants": {}, "initial": {}, "events": (), "_earlier": None, "_subject": False} | state)
 
     def __repr__(self) -> str:
         return (
             f"{type(self).__name__}({self.name!r}, {len(self.time)} samples from {instant(self.time[0])} to "
             f"{instant(self.time[-1])}, outputs={list(self.outputs)}, inputs={list(self.inputs)})"
         )
+
+
+def title_of(name: str) -> str:
+    """How a message begins that is about the record of this name. A bare "7" would not read as one."""
+    return name if " " in name or Path(name).suffix[1:].isalpha() or name == "DataFrame" else f'Record "{name}"'
+
+
+def a_few(names: Sequence[str]) -> str:
+    return ", ".join(names) if len(names) <= 4 else f"{', '.join(names[:3])} and {len(names) - 3:,} more"
+
+
+def shared_notes(records: Sequence[Any]) -> list[str]:
+    """Each note after its record's name, and only once if many records have it."""
+    owners: dict[str, list[str]] = {}
+    for record in records:
+        for note in record.notes:
+            owners.setdefault(note, []).append(record.name)
+    if len(records) <= 4:
+        return [f"{record.name}: {note}" for record in records for note in record.notes]
+    return [f"{a_few(names)}: {note}" for note, names in owners.items()]
+
+
+def _by_name(given: Mapping[str, float] | None, what: str, where: str) -> dict[str, float]:
+    if given is None:
+        return {}
+    if not hasattr(given, "items"):
+        raise InputError(f"{where}: {what} is {given!r}. Give a dict of numbers by name.")
+    for name, value in given.items():
+        if not isinstance(value, numbers.Real) or not math.isfinite(value):
+            raise InputError(f'{where}: {what} gives {value!r} for "{name}". Give one finite number.')
+    return {name: float(value) for name, value in given.items()}
 
 
 def _place(where: str, index: int) -> str:
@@ -138,8 +240,6 @@ def _channels(given: Mapping[str, ArrayLike], role: str, length: int, where: str
 
 
 def _start(start: Any, first: float, origin: np.datetime64 | None, zone: datetime.tzinfo | None, where: str) -> float:
-    if start is None:
-        return first
     if getattr(start, "tzinfo", None) is not None:
         if origin is not None and zone is None:
             raise InputError(f"{where}: the start has a time zone, but the times have none. Give both one, or neither.")

@@ -1,12 +1,18 @@
 """A record as arrays in the order of a system's outputs and inputs."""
 
+import functools
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, field, replace
 
 import numpy as np
 
 from kbinn_tf.base.errors import InputError, suggest
-from kbinn_tf.model.record import Record
+from kbinn_tf.base.numerals import instant
+from kbinn_tf.model.events import Event, check_states
+from kbinn_tf.model.parts import Input, Parameter, State, check_within
+from kbinn_tf.model.record import Record, title_of
+from kbinn_tf.model.schedule import Agenda, Schedule, curves_of
+from kbinn_tf.model.system import System, names
 
 
 @dataclass(frozen=True, eq=False)
@@ -15,15 +21,24 @@ class Series:
 
     time: np.ndarray  # [rows]
     outputs: np.ndarray  # [rows, outputs], NaN where missing
-    inputs: np.ndarray  # [rows, inputs]
+    inputs: np.ndarray  # [rows, inputs], after their delays
     name: str = ""
     notes: tuple[str, ...] = ()
+    constants: dict[str, float] = field(default_factory=dict)
+    initial: dict[str, float] = field(default_factory=dict)
+    midway: bool = False  # whether it was cut from a longer record, so that no declared start holds
+    subject: bool = False  # whether its name is a key in a table of several
+    schedule: Schedule | None = None  # None without events, delays and cubic inputs
+
+    @property
+    def title(self) -> str:
+        return title_of(self.name)
 
     @property
     def duration(self) -> float:
         return float(self.time[-1] - self.time[0])
 
-    @property
+    @functools.cached_property
     def spacing(self) -> float:
         """The usual time between two rows."""
         steps = np.diff(self.time)
@@ -42,15 +57,97 @@ def series_of(record: Record, outputs: Sequence[str], inputs: Sequence[str], nam
     absent = [output for output in outputs if output not in record.outputs]
     for given in record.outputs:
         if given not in outputs and absent:
-            raise InputError(f'{name} has "{given}", which is no output of the system. {suggest(given, absent)}')
+            raise InputError(
+                f'{title_of(name)} has "{given}", which is no output of the system. {suggest(given, absent)}'
+            )
     for needed in inputs:
         if needed not in record.inputs:
             has = ", ".join(record.inputs) or "none"
-            raise InputError(f'{name} lacks the input "{needed}" (it has: {has}). Add it to the record\'s inputs.')
+            raise InputError(
+                f'{title_of(name)} lacks the input "{needed}" (it has: {has}). Add it to the record\'s inputs.'
+            )
     time = record.time
     missing = np.full(len(time), np.nan)
     y = np.stack([record.outputs.get(output, missing) for output in outputs], axis=1)
     u = np.array([record.inputs[signal] for signal in inputs]).reshape(len(inputs), len(time)).T
     if record.start < time[0]:
         time, y, u = np.r_[record.start, time], np.vstack([y[0] * np.nan, y]), np.vstack([u[:1], u])
-    return Series(time, y, u, name, record.notes)
+    midway = record._earlier is not None
+    return Series(time, y, u, name, record.notes, record.constants, record.initial, midway, record._subject)
+
+
+def experiment_of(record: Record, system: System, name: str, scheduled: bool = False) -> Series:
+    """The series, checked against the system, with a schedule if it needs one or is `scheduled`. No delay acts yet."""
+    series = series_of(record, names(system.outputs), names(system.inputs), name)
+    check_conditions(series, system.states, system.parameters)
+    check_states(record.events, names(system.states), series.title)
+    agenda = Agenda((*system.events, *record.events), names(system.states), system.inputs)
+    if not agenda and not scheduled:
+        return series
+    schedule = schedule_of(record, series, agenda, names(system.parameters))
+    return replace(series, schedule=schedule, notes=(*series.notes, *_missed(system.events, series)))
+
+
+def check_conditions(series: Series, states: Sequence[State], parameters: Sequence[Parameter]) -> None:
+    by_name = {parameter.name: parameter for parameter in parameters}
+    for name, value in series.constants.items():
+        if name not in by_name:
+            fixed = [parameter.name for parameter in parameters if parameter.fixed]
+            raise InputError(f'{series.title}: the constant "{name}" is no fixed parameter. {suggest(name, fixed)}')
+        if not by_name[name].fixed:
+            raise InputError(
+                f'{series.title}: the constant "{name}" is a parameter that is estimated. Declare it with fixed=True.'
+            )
+        check_within(by_name[name], value, f'{series.title}: the constant "{name}"')
+    for name, value in series.initial.items():
+        if name not in names(states):
+            raise InputError(f'{series.title}: initial has "{name}", which is no state. {suggest(name, names(states))}')
+        check_within(states[names(states).index(name)], value, f'{series.title}: the start of "{name}"')
+
+
+def schedule_of(record: Record, series: Series, agenda: Agenda, parameters: Sequence[str]) -> Schedule:
+    lead = len(series.time) - len(record.time)
+    time, values = with_past(record, record.time, series.inputs[lead:], agenda.inputs)
+    curves = curves_of(time, values, agenda.inputs)
+    if lead:
+        time, curves = np.r_[series.time[0], time], np.concatenate([curves[:1] * [1, 0, 0, 0], curves])
+    return Schedule(agenda, parameters, time, curves, len(time) - len(series.time))
+
+
+def with_past(
+    record: Record, time: np.ndarray, values: np.ndarray, inputs: Sequence[Input]
+) -> tuple[np.ndarray, np.ndarray]:
+    """The times and inputs, after those of the record that this one was cut from."""
+    past = record._earlier
+    if past is None or not inputs or record.start < record.time[0] or not past.inputs.keys() >= set(names(inputs)):
+        return time, values
+    before = past.time < time[0]
+    return np.r_[past.time[before], time], np.vstack(
+        [np.stack([past.inputs[u.name] for u in inputs], 1)[before], values]
+    )
+
+
+def with_rows(series: Series, time: np.ndarray, inputs: Sequence[Input]) -> Series:
+    """The same experiment with further rows at these times within it, which have no samples. No delay acts on them."""
+    time, schedule = np.setdiff1d(time, series.time), series.schedule
+    place, earlier = np.searchsorted(series.time, time), schedule.earlier if schedule else 0
+    curves = schedule.curves if schedule else curves_of(series.time, series.inputs, inputs)
+    since, (a, b, c, d) = (time - series.time[place - 1])[:, None], np.moveaxis(curves[earlier + place - 1], 2, 0)
+    added = np.stack(
+        [a + since * (b + since * (c + since * d)), b + since * (2 * c + 3 * since * d), c + 3 * since * d, d], 2
+    )
+    curves = np.insert(curves, earlier + place, added, axis=0)
+    if schedule:
+        schedule = replace(schedule, time=np.insert(schedule.time, earlier + place, time), curves=curves)
+    outputs, time = np.insert(series.outputs, place, np.nan, axis=0), np.insert(series.time, place, time)
+    return replace(series, time=time, outputs=outputs, inputs=curves[earlier:, :, 0], schedule=schedule)
+
+
+def _missed(events: Sequence[Event], series: Series) -> list[str]:
+    times = [event.time for event in events if not callable(event.time) and event.time < series.time[0]]
+    if not times or series.midway:
+        return []
+    return [
+        f"The system's events from {instant(min(times))} are before the record's start, at {instant(series.time[0])}, "
+        "and count as part of its initial state. If the experiment began earlier, give that time as the start."
+    ]

@@ -8,6 +8,7 @@ from typing import Any
 
 from kbinn_tf.base import limits
 from kbinn_tf.base.errors import InputError, suggest
+from kbinn_tf.model.events import Event, check_states, listed_events
 from kbinn_tf.model.parts import Input, Output, Parameter, Part, State
 
 Equation = Callable[..., Mapping[str, Any]]
@@ -18,7 +19,8 @@ class System:
     """x' = dynamics(x, u, p, t[, w]) and y = measurement(x, u, p, t[, v]).
 
     Both functions read tensors by attribute and return a dict by state or output name. Without the fifth
-    argument noise is additive. Without `measurement`, an output reads the state of its name.
+    argument noise is additive. Without `measurement`, an output reads the state of its name. `events` happen in
+    every record.
     """
 
     name: str
@@ -28,6 +30,7 @@ class System:
     outputs: Sequence[Output]
     inputs: Sequence[Input] = ()
     measurement: Equation | None = None
+    events: Sequence[Event] = ()
 
     def __post_init__(self) -> None:
         if not isinstance(self.name, str) or not self.name.strip():
@@ -36,6 +39,8 @@ class System:
         self._check_parts("parameters", Parameter, 0, limits.MAX_PARAMETERS)
         self._check_parts("outputs", Output, 1, limits.MAX_CHANNELS)
         self._check_parts("inputs", Input, 0, limits.MAX_CHANNELS)
+        object.__setattr__(self, "events", listed_events(self.events, f'System "{self.name}"'))
+        check_states(self.events, names(self.states), f'System "{self.name}"')
         takes_noise(self.dynamics, "dynamics")
         if self.measurement is not None:
             takes_noise(self.measurement, "measurement")

@@ -30,7 +30,7 @@ class Grid:
 
     @classmethod
     def from_knots(cls, knots_by_record: Sequence[np.ndarray]) -> "Grid":
-        """A knot given three times lets the slope jump there."""
+        """A knot given three times lets the slope jump there, and one given four times the value."""
         nodes = (np.arange(ACTIVE) + 0.5) / ACTIVE
         to_powers = np.linalg.inv(np.vander(nodes, increasing=True))
         parts, units = [], 0
@@ -56,6 +56,22 @@ class Grid:
         return np.flatnonzero(np.diff(self.record, prepend=-1))
 
     @functools.cached_property
+    def broken(self) -> np.ndarray:
+        """Which intervals share no unit with the one before in their record."""
+        return np.r_[False, (np.diff(self.first) == ACTIVE) & (np.diff(self.record) == 0)]
+
+    @functools.cached_property
+    def entrances(self) -> np.ndarray:
+        """The first interval of each record, and the first after each break."""
+        return np.union1d(self.openings, np.flatnonzero(self.broken))
+
+    def joined(self) -> "Grid":
+        """The same intervals without the breaks: the units on both sides of each become one."""
+        spare, first = self.first[self.broken], self.first - np.cumsum(self.broken)
+        centres, labels = np.delete(self.centres, spare), np.delete(self.unit_record, spare)
+        return Grid(self.left, self.width, self.record, first, self.pieces, centres, labels)
+
+    @functools.cached_property
     def short_width(self) -> float:
         """The lower quartile of the widths."""
         return float(np.sort(self.width)[len(self.width) // 4])
@@ -73,16 +89,23 @@ class Grid:
         own = self.of_record(record)
         return np.append(self.left[own], self.left[own][-1] + self.width[own][-1])
 
+    def centres_of(self, record: int) -> np.ndarray:
+        return self.centres[slice(*np.searchsorted(self.unit_record, [record, record + 1]))]
+
     def active_weights(self, kernel: np.ndarray) -> np.ndarray:
         """[intervals, ACTIVE, outputs]."""
         return kernel[self.first[:, None] + np.arange(ACTIVE)]
 
     def windows(self, units: int) -> Iterator[tuple[slice, slice]]:
-        """Runs of intervals, each with its active units, of which it has at most so many."""
+        """Runs of intervals, each with its active units, of which it has at most so many.
+
+        A run that begins at a break also has the unit before it.
+        """
         start = 0
         while start < len(self.first):
-            stop = int(np.searchsorted(self.first, self.first[start] + units - ACTIVE, side="right"))
-            yield slice(start, stop), slice(self.first[start], self.first[stop - 1] + ACTIVE)
+            lowest = self.first[start] - self.broken[start]
+            stop = int(np.searchsorted(self.first, lowest + units - ACTIVE, side="right"))
+            yield slice(start, stop), slice(lowest, self.first[stop - 1] + ACTIVE)
             start = stop
 
 
@@ -108,7 +131,8 @@ class LocalNetwork(keras.Model):
             return product(x=powers, y=product(x=pieces, y=tf.gather(self.kernel, active)))
         assert self.grid is not None
         grid, own = self.grid, self.grid.of_record(record)
-        interval = tf.maximum(tf.searchsorted(tf.constant(grid.left[own]), time, side="right") - 1, 0)
+        # At the very time of a break, ξ is still the state before it.
+        interval = tf.maximum(tf.searchsorted(tf.constant(grid.left[own]), time, side="left") - 1, 0)
         left, width, first, pieces = (
             tf.gather(array[own], interval) for array in (grid.left, grid.width, grid.first, grid.pieces)
         )

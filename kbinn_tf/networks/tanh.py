@@ -14,19 +14,34 @@ _FIRST_LAYER_STD = 20.0
 # such units give the rate of a sine of 18 swings to 3 parts in 10,000. Flatter ones need far larger output weights.
 _STEEPNESS = 0.4
 _MARGIN = 3
+# How often the units that set in at a break decay by e before the next one.
+_DECAYS = np.array([0.0, 2.0, 6.0, 18.0])
 
 
 class TanhNetwork(keras.Model):
     """Time [points] to outputs [points, outputs], with layers of its own for each record."""
 
     def __init__(
-        self, spans: Sequence[tuple[float, float]], widths: Sequence[Sequence[int]], outputs: int, seed: int, name: str
+        self,
+        spans: Sequence[tuple[float, float]],
+        widths: Sequence[Sequence[int]],
+        outputs: int,
+        seed: int,
+        name: str,
+        breaks: Sequence[tuple[np.ndarray, np.ndarray]] = (),
     ) -> None:
-        """`spans` and `widths` are by record."""
+        """`spans`, `widths` and `breaks` are by record.
+
+        `breaks` has the times at which the output layer gets further units, and whether these may jump or only kink.
+        """
         super().__init__(dtype="float64", name=name)
         self.spans = [(float(start), float(end)) for start, end in spans]
+        self.breaks = [tuple(map(tuple, np.column_stack(each).tolist())) for each in breaks] or [()] * len(spans)
         random = np.random.default_rng(seed)
-        self.stacks = [_stack(each, outputs, random) for each in widths]
+        self.stacks = [
+            _stack(each, len(times) * len(_DECAYS), outputs, random)
+            for each, times in zip(widths, self.breaks, strict=True)
+        ]
         self.built = True
 
     def call(self, time: tf.Tensor, record: int = 0) -> Any:
@@ -38,7 +53,15 @@ class TanhNetwork(keras.Model):
         signal = (2 * (time - start) / (end - start) - 1)[:, None]
         for layer in self.stacks[record][:depth]:
             signal = layer(signal)
-        return signal
+        if depth != -1 or not self.breaks[record]:
+            return signal
+        breaks, jumps = (np.repeat(column, len(_DECAYS)) for column in np.array(self.breaks[record]).T)
+        lengths = np.repeat(np.diff(breaks[:: len(_DECAYS)], append=end), len(_DECAYS))
+        share, decays = (time[:, None] - breaks) / lengths, np.resize(_DECAYS, len(breaks))
+        begun = tf.cast(share > 0, tf.float64)
+        units = tf.exp(-decays * share * begun) + jumps - 1
+        # At a kink, the unit that would be a step is a ramp.
+        return tf.concat([signal, begun * tf.where((decays == 0) & (jumps == 0), share, units)], 1)
 
     def spread(self, record: int, marks: np.ndarray, random: np.random.Generator) -> None:
         """Lets the units of each hidden layer turn one after another, as densely as these times lie.
@@ -58,10 +81,11 @@ class TanhNetwork(keras.Model):
             layer.set_weights([weights[:-1], weights[-1]])
 
 
-def _stack(widths: Sequence[int], outputs: int, random: np.random.Generator) -> list[keras.layers.Dense]:
+def _stack(widths: Sequence[int], further: int, outputs: int, random: np.random.Generator) -> list[keras.layers.Dense]:
     layers, sizes = [], [1, *widths, outputs]
     for depth, (fan_in, fan_out) in enumerate(itertools.pairwise(sizes)):
         last = depth == len(widths)
+        fan_in += further * last
         spread = _FIRST_LAYER_STD if depth == 0 else np.sqrt(2 / (fan_in + fan_out)) * (0.1 if last else 1.0)
         kernel = spread * random.standard_normal((fan_in, fan_out))
         # Each first-layer unit turns at its own time, so that together they cover the record.

@@ -10,6 +10,11 @@ from kbinn_tf.problem.hidden_states import hidden_constants, hidden_scales
 from kbinn_tf.problem.probes import Path, Probes, check_finite, or_one, rms
 from kbinn_tf.problem.problem import Estimate, Problem, Scales, noise_gain
 from kbinn_tf.problem.sensor_inverse import states_from_outputs
+from kbinn_tf.problem.timeline import numbers_of, plan_of
+
+_SHORT = 5
+# About the standard deviation of a sawtooth, as a share of its jumps.
+_JUMP_SHARE = 0.3
 
 
 class FirstGuess(NamedTuple):
@@ -24,7 +29,7 @@ def first_guess(problem: Problem, guess: np.ndarray) -> FirstGuess:
     model, parameters = problem.model, problem.free.by_record(guess)
     series = [signals.unwrapped(each, model.angles) for each in problem.series]
     noise = np.array([signals.noise_std([each.outputs[:, j] for each in series]) for j in range(model.outputs)])
-    declared = problem.initial(parameters)[0]
+    declared = problem.starts.linearised(parameters)[0]
     paths, features, seen = [], [], np.zeros(model.states, bool)
     for each, p, initial in zip(series, parameters, declared, strict=True):
         for column, std in zip(each.outputs.T, noise, strict=True):
@@ -34,25 +39,48 @@ def first_guess(problem: Problem, guess: np.ndarray) -> FirstGuess:
         time = np.unique(max((signal.time for signal in smooth), key=len))
         outputs = [np.interp(time, *signal[:2]) if len(signal.time) else time * np.nan for signal in smooth]
         states, revealed = states_from_outputs(problem, each, time, np.stack(outputs, 1), noise, p, initial)
-        paths.append(Path(time, states))
         features.append(len(time))
+        if len(time) < _SHORT and time[0] > each.time[0]:
+            # So few samples say little of the motion, unless the known start is counted among them.
+            time, states = (
+                np.r_[each.time[0], time],
+                np.vstack([np.where(np.isnan(initial), states[0], initial), states]),
+            )
+        paths.append(Path(time, states))
         seen |= revealed
 
     probes = Probes(problem, series, paths, parameters)
     scales = _measured_scales(paths, series)
-    unknown = ~seen & np.isnan(declared[0])
+    unknown = ~seen & np.isnan(declared).any(axis=0)
     constants = hidden_constants(probes, scales, seen, unknown)
-    for path in paths:
-        path.states[:, unknown] = constants[unknown]
+    for path, initial in zip(paths, declared, strict=True):
+        path.states[:, unknown] = np.where(np.isnan(initial), np.clip(constants, model.lower, model.upper), initial)[
+            unknown
+        ]
+    initial = np.array([path.states[0] for path in paths])
+    problem.starts.check(parameters, initial)
     probes = Probes(problem, series, paths, parameters)
-    check_finite(problem, probes, declared)
+    check_finite(problem, probes)
     scales = hidden_scales(probes, _measured_scales(paths, series), seen)
+    # A state that events move is at least as large as their changes, or the networks could not follow them.
+    growth = np.where(seen, 1.0, np.maximum(_JUMP_SHARE * _typical_change(problem, parameters) / scales.size, 1.0))
+    scales = scales._replace(size=scales.size * growth, rate=scales.rate * growth)
 
     gain = np.nan_to_num(np.median(noise_gain(probes.linearise(model.measurement)) ** 2, axis=0)).sum(axis=1)
     noise_variance = np.where(np.isnan(problem.noise_variance), noise**2 / or_one(gain), problem.noise_variance)
-    initial = np.array([path.states[0] for path in paths])
     estimate = Estimate(guess, 0.1 * scales.size * scales.rate, noise_variance, initial, scales)
     return FirstGuess(estimate, paths, series, features, ~seen)
+
+
+def _typical_change(problem: Problem, parameters: np.ndarray) -> np.ndarray:
+    """The RMS of the amounts that events give each state."""
+    amounts = [np.zeros((0, problem.model.states))]
+    for series, p in zip(problem.series, parameters, strict=True):
+        if (schedule := series.schedule) is not None:
+            plan = plan_of(schedule.agenda, numbers_of(schedule.agenda, schedule.parameters, p[None]))
+            amounts.append((plan.jump + plan.rate * plan.duration[..., None])[0])
+    changes = np.concatenate(amounts)
+    return np.sqrt(np.sum(changes**2, axis=0) / np.maximum(np.count_nonzero(changes, axis=0), 1))
 
 
 def _align_turns(problem: Problem, series: Series, initial: np.ndarray) -> None:

@@ -1,5 +1,6 @@
 """The free parameters of a fit as one vector, with their bounds and priors."""
 
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -7,6 +8,7 @@ import tensorflow as tf
 
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.model.parts import Parameter, bounds
+from kbinn_tf.model.series import Series
 from kbinn_tf.model.system import System
 from kbinn_tf.problem.bounds import Bounds
 
@@ -20,9 +22,15 @@ class PriorTerms(NamedTuple):
 
 
 class FreeParameters:
-    """A `per_record` parameter has an entry for each record, named "offset[0]", "offset[1]" and so on."""
+    """A `per_record` parameter has an entry for each record, named "offset[0]", "offset[1]" and so on.
 
-    def __init__(self, system: System, records: int) -> None:
+    Records that were split from a table lend their names in place of the numbers.
+    """
+
+    def __init__(self, system: System, series: Sequence[Series]) -> None:
+        records, labels = len(series), [each.name for each in series]
+        if not all(each.subject for each in series) or len(set(labels)) < records:
+            labels = list(map(str, range(records)))
         self.names: list[str] = []
         self.declared: list[Parameter] = []
         self.index = np.full((records, len(system.parameters)), -1)  # into the vector, −1 where fixed
@@ -30,10 +38,13 @@ class FreeParameters:
             if not parameter.fixed:
                 copies = records if parameter.per_record else 1
                 self.index[:, column] = len(self.names) + np.arange(records) % copies
-                self.names += [f"{parameter.name}[{i}]" if copies > 1 else parameter.name for i in range(copies)]
+                self.names += [f"{parameter.name}[{i}]" for i in labels] if copies > 1 else [parameter.name]
                 self.declared += [parameter] * copies
         self.columns = np.flatnonzero(self.index[0] >= 0)
-        self._fixed = np.array([parameter.guess for parameter in system.parameters], dtype=float)
+        self._fixed = np.array([[each.constants.get(p.name, p.guess) for p in system.parameters] for each in series])
+        # Of each fixed parameter: the value that all records share, or else the declared one.
+        declared = [parameter.guess for parameter in system.parameters]
+        self.usual = np.where((self._fixed == self._fixed[0]).all(axis=0), self._fixed[0], declared)
         self.guess = np.array([parameter.guess for parameter in self.declared], dtype=float)
         lower, upper = np.array([_support(parameter) for parameter in self.declared]).reshape(-1, 2).T
         self.bounds = Bounds(lower, upper, np.where(self.guess != 0, abs(self.guess), np.minimum(upper - lower, 1.0)))
@@ -45,10 +56,10 @@ class FreeParameters:
         """All of the system's parameters, [records, parameters]."""
         return np.where(self.index >= 0, np.append(values, 0.0)[self.index], self._fixed)
 
-    def of_record(self, lanes: np.ndarray, record: int) -> np.ndarray:
-        """The same for one record and many vectors, [lanes, parameters]."""
-        parameters = np.tile(self._fixed, (len(lanes), 1))
-        parameters[:, self.columns] = lanes[:, self.index[record, self.columns]]
+    def with_lanes(self, lanes: np.ndarray) -> np.ndarray:
+        """The same for many vectors, [records, lanes, parameters]."""
+        parameters = np.repeat(self._fixed[:, None], len(lanes), axis=1)
+        parameters[:, :, self.columns] = np.moveaxis(lanes[:, self.index[:, self.columns]], 0, 1)
         return parameters
 
     def log_prior(self, lanes: np.ndarray) -> np.ndarray:

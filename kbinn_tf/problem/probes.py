@@ -42,12 +42,9 @@ def inputs_at(series: Series, time: np.ndarray) -> np.ndarray:
     return series.inputs[np.maximum(np.searchsorted(series.time, time, side="right") - 1, 0)]
 
 
-def check_finite(problem: Problem, probes: Probes, initial: np.ndarray) -> None:
+def check_finite(problem: Problem, probes: Probes) -> None:
     """Refuses equations that are NaN all along the data, or that mix the points they are evaluated at."""
     model, system = problem.model, problem.system
-    for index in model.computed_initial:
-        if not np.isfinite(initial[:, index]).all():
-            raise InputError(f'The initial value of "{system.states[index].name}" is NaN at the guess. Change either.')
     for role, equation, results, noisy in (
         ("dynamics", model.f, names(system.states), model.noisy_dynamics),
         ("measurement", model.g, names(system.outputs), model.noisy_measurement),

@@ -10,11 +10,14 @@ import tensorflow as tf
 
 from kbinn_tf.base import limits
 from kbinn_tf.base.errors import InputError
+from kbinn_tf.base.numerals import instant
 from kbinn_tf.graph.linearisation import Linearisation, Model, model_of
 from kbinn_tf.model.record import Record
-from kbinn_tf.model.series import Series, series_of
+from kbinn_tf.model.series import Series, experiment_of
 from kbinn_tf.model.system import System, names
 from kbinn_tf.problem.parameters import FreeParameters
+from kbinn_tf.problem.starts import Starts
+from kbinn_tf.problem.timeline import check_schedule, delayed
 
 Records = Record | Sequence[Record]
 
@@ -43,27 +46,20 @@ class Problem:
     model: Model
     series: list[Series]
     free: FreeParameters
+    starts: Starts
 
-    @property
+    @functools.cached_property
     def samples(self) -> int:
         return sum(int(np.isfinite(series.outputs).sum()) for series in self.series)
 
     @property
     def process_variance(self) -> np.ndarray:
-        """As declared, NaN where unknown; likewise the next two."""
+        """As declared, NaN where unknown; likewise the next."""
         return np.array([state.process_noise for state in self.system.states], dtype=float) ** 2
 
     @property
     def noise_variance(self) -> np.ndarray:
         return np.array([output.noise_std for output in self.system.outputs], dtype=float) ** 2
-
-    @property
-    def initial_variance(self) -> np.ndarray:
-        states = self.system.states
-        spreads = [
-            0.0 if each.initial is not None and each.initial_std is None else each.initial_std for each in states
-        ]
-        return np.array(spreads, dtype=float) ** 2
 
     @functools.cached_property
     def rounding_variance(self) -> np.ndarray:
@@ -77,16 +73,6 @@ class Problem:
                     variances[index] = steps.min() ** 2 / 12
         return variances
 
-    def initial(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        """For parameters [lanes, parameters], the declared initial states (NaN where unknown) and their Jacobian."""
-        declared = [state.initial if isinstance(state.initial, float) else np.nan for state in self.system.states]
-        values = np.tile(declared, (len(parameters), 1))
-        jacobian = np.zeros((*values.shape, self.model.parameters))
-        if computed := list(self.model.computed_initial):
-            at = self.model.initial(tf.constant(parameters.T))
-            values[:, computed], jacobian[:, computed] = at.value.numpy().T, np.moveaxis(at.parameter, -1, 0)
-        return values, jacobian
-
 
 def problem_of(system: System, records: Records, title: str = "Record") -> Problem:
     if not isinstance(system, System):
@@ -94,43 +80,79 @@ def problem_of(system: System, records: Records, title: str = "Record") -> Probl
     listed: list[Any] = list(records) if isinstance(records, list | tuple) else [records]
     if not listed:
         raise InputError("The list of records is empty. Pass at least one Record.")
-    outputs, inputs = names(system.outputs), names(system.inputs)
-    series = [series_of(record, outputs, inputs, f"{title} {index}") for index, record in enumerate(listed)]
-    series = [_without_typed_start(system, each) for each in series]
+    _check_counts(system, listed)
+    scheduled = any(getattr(record, "events", ()) for record in listed)
+    series = [experiment_of(record, system, f"{title} {index}", scheduled) for index, record in enumerate(listed)]
+    model, free = model_of(system), FreeParameters(system, series)
+    starts, guesses = Starts(system, model, series), free.by_record(free.guess)
+    _check_size(system, series, len(free) + int(starts.unknown.sum()))
+    traced: set[Any] = set()
+    for each, guess in zip(series, guesses, strict=True):
+        if each.schedule is not None:
+            check_schedule(each.schedule, guess, each.title, traced)
+    series = _without_typed_starts(system, model, list(map(delayed, series, guesses)), starts, guesses)
     for each in series:
-        if len(np.unique(each.time[np.isfinite(each.outputs).any(axis=1)])) < 2:
-            raise InputError(f"{each.name} has samples at fewer than two times. Bring a longer recording.")
+        if not np.isfinite(each.outputs[each.time > each.time[0]]).any():
+            raise InputError(
+                f"{each.title} has no sample after its start, at {instant(each.time[0])}. Bring a longer recording, or "
+                "give the earlier time at which the experiment began as its start."
+            )
     samples = np.concatenate([each.outputs for each in series])
-    if all(len(np.unique(column[np.isfinite(column)])) < 2 for column in samples.T):
+    if np.isfinite(samples).sum(axis=0).max() > 1 and not (np.fmax.reduce(samples) > np.fmin.reduce(samples)).any():
         raise InputError(
             f"{series[0].name}: no output ever changes. Check the columns, or record the system in motion."
         )
+    return Problem(system, model, series, free, starts)
+
+
+def _check_counts(system: System, records: list[Any]) -> None:
+    if len(records) > limits.MAX_RECORDS:
+        raise InputError(
+            f"There are {len(records):,} records; the limit is {limits.MAX_RECORDS:,}. Fit a part of them."
+        )
+    events = sum(len(system.events) + len(getattr(record, "events", ())) for record in records)
+    if events > limits.MAX_EVENTS_IN_A_FIT:
+        raise InputError(
+            f"The records have {events:,} events, counting the system's for each; the limit is "
+            f"{limits.MAX_EVENTS_IN_A_FIT:,}. Fit a part of them, or make the events an input."
+        )
+
+
+def _check_size(system: System, series: list[Series], unknowns: int) -> None:
     rows, states = sum(len(each.time) for each in series), len(system.states)
     if rows * states**2 > limits.MAX_COVARIANCE_ENTRIES:
         raise InputError(
             f"{rows:,} rows are too many for {states} states; the limit is "
             f"{limits.MAX_COVARIANCE_ENTRIES // states**2:,}. Fit a part of the recording, or thin it out."
         )
-    return Problem(system, model_of(system), series, FreeParameters(system, len(series)))
+    if unknowns > limits.MAX_UNKNOWNS:
+        raise InputError(
+            f"The {len(series):,} records have {unknowns:,} unknown starts and parameters; the limit is "
+            f"{limits.MAX_UNKNOWNS:,}. Give the starts that are known, as Record(initial=...), or fit fewer records."
+        )
 
 
-def _without_typed_start(system: System, series: Series) -> Series:
+def _without_typed_starts(
+    system: System, model: Model, series: list[Series], starts: Starts, guesses: np.ndarray
+) -> list[Series]:
     """A sample that repeats the declared start to the last digit was typed. It would pass for a perfect sensor."""
-    exact = np.array([isinstance(state.initial, float) and not state.initial_std for state in system.states])
-    if not exact.any():
+    exact = np.where(starts.variance == 0, starts.numbers, np.nan)
+    if np.isnan(exact).all():
         return series
-    start = np.array([[state.initial if known else np.nan for state, known in zip(system.states, exact, strict=True)]])
-    guesses = np.array([parameter.guess for parameter in system.parameters], dtype=float)
-    expected = evaluate_at(model_of(system), start, series.inputs[:1], guesses, series.time[:1])
-    first = slice(0, np.searchsorted(series.time, series.time[0], side="right"))
-    typed = np.isclose(series.outputs[first], expected, rtol=1e-12, atol=0)
-    if not typed.any():
-        return series
-    outputs = series.outputs.copy()
-    outputs[first][typed] = np.nan
-    listed = ", ".join(np.array(names(system.outputs))[typed.any(axis=0)])
-    note = f"The first sample of {listed} equals the declared start exactly, so it is not taken as a measurement."
-    return replace(series, outputs=outputs, notes=(*series.notes, note))
+    inputs, time = np.array([each.inputs[0] for each in series]), np.array([each.time[0] for each in series])
+    kept = []
+    for each, expected in zip(series, evaluate_at(model, exact, inputs, guesses, time), strict=True):
+        first = slice(0, np.searchsorted(each.time, each.time[0], side="right"))
+        if (typed := abs(each.outputs[first] - expected) <= 1e-12 * abs(expected)).any():
+            outputs = each.outputs.copy()
+            outputs[first][typed] = np.nan
+            listed = ", ".join(np.array(names(system.outputs))[typed.any(axis=0)])
+            note = (
+                f"The first sample of {listed} equals the declared start exactly, so it is not taken as a measurement."
+            )
+            each = replace(each, outputs=outputs, notes=(*each.notes, note))
+        kept.append(each)
+    return kept
 
 
 def linearise_at(

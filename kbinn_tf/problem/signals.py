@@ -1,5 +1,6 @@
 """What the samples say before any model is fitted: their noise, their smoothness and their spikes."""
 
+import dataclasses
 import math
 from typing import NamedTuple
 
@@ -34,7 +35,7 @@ def unwrapped(series: Series, angles: tuple[bool, ...]) -> Series:
                 else plain
             )
         outputs[seen, column] = plain
-    return Series(series.time, outputs, series.inputs, series.name)
+    return dataclasses.replace(series, outputs=outputs)
 
 
 def noise_std(columns: list[np.ndarray]) -> float:

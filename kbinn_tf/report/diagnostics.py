@@ -115,7 +115,7 @@ def _joined(times: list[np.ndarray]) -> tuple[np.ndarray, np.ndarray, str]:
 def _over_time(panel: Axes, time: np.ndarray, joints: np.ndarray) -> None:
     if time[-1] > time[0]:
         panel.set_xlim(time[0], time[-1])
-    if 0 < len(joints) < 50:
+    if 0 < len(joints) < 20:
         panel.vlines(joints, 0, 1, transform=panel.get_xaxis_transform(), color=GREY, linewidth=0.6, linestyle="--")
 
 

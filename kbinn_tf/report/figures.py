@@ -8,9 +8,9 @@ from matplotlib.artist import Artist
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from kbinn_tf.report.sheet import BLUE, GREY, ORANGE, PALE_BLUE, RED, Sheet, label, styled, with_unit
+from kbinn_tf.report.sheet import BLUE, GREEN, GREY, ORANGE, PALE_BLUE, RED, Sheet, label, styled, with_unit
 from kbinn_tf.report.thinning import swings
-from kbinn_tf.report.traces import FEW_POINTS, MOST_SWINGS, Curve, Trace, draw_trace, time_label, time_origin
+from kbinn_tf.report.traces import FEW_POINTS, MOST_SWINGS, Curve, Trace, draw_trace, time_label, time_origin, within
 
 if TYPE_CHECKING:
     from kbinn_tf.analysis.fit import Fit
@@ -55,6 +55,12 @@ def estimate_figure(estimator: Any, record: "Record", estimate: Any) -> Sheet:
     time, mean, std = (np.asarray(array) for array in (estimate.time, estimate.mean, estimate.std))
     outputs = {output.name: output for output in estimator.outputs}
     readings = dict(zip(outputs, estimator.measure(estimate).T, strict=True))
+    known = [
+        e
+        for e in (*getattr(estimator, "events", ()), *record.events)
+        if not callable(e.time) and not callable(e.duration)
+    ]
+    spans = np.cumsum(np.reshape([(event.time, event.duration) for event in known], (-1, 2)), axis=1)
     direct = [
         state.name
         for state, values in zip(estimator.states, mean.T, strict=True)
@@ -62,7 +68,7 @@ def estimate_figure(estimator: Any, record: "Record", estimate: Any) -> Sheet:
     ]
 
     def column(heading: str, rows: slice = slice(None)) -> Column:
-        within = (record.time >= time[rows][0]) & (record.time <= time[rows][-1])
+        shown = (record.time >= time[rows][0]) & (record.time <= time[rows][-1])
 
         def trace(part: Any, role: str, values: np.ndarray, spread: np.ndarray | None = None) -> Trace:
             samples = record.outputs.get(part.name) if role == "measured" else None
@@ -70,8 +76,9 @@ def estimate_figure(estimator: Any, record: "Record", estimate: Any) -> Sheet:
                 f"{with_unit(part.name, part.unit)}, {role}",
                 Curve(time[rows], values[rows]),
                 spread,
-                samples=None if samples is None else Curve(record.time[within], samples[within]),
+                samples=None if samples is None else Curve(record.time[shown], samples[shown]),
                 angle=samples is not None and outputs[part.name].angle,
+                events=within(spans, time[rows]),
             )
 
         traces = [trace(output, "measured", readings[name]) for name, output in outputs.items() if name not in direct]
@@ -132,4 +139,6 @@ def _keys(traces: Sequence[Trace], estimate: str) -> list[Artist]:
         keys.append(key)
     if any(trace.outliers is not None and trace.outliers.any() for trace in traces):
         keys.append(Line2D([], [], color=RED, marker="x", linestyle="", label="outliers (▲▼ off the scale)"))
+    if any(trace.events is not None and len(trace.events) for trace in traces):
+        keys.append(Line2D([], [], color=GREEN, marker="v", markersize=4, linestyle="", label="events"))
     return keys

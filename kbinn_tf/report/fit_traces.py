@@ -6,24 +6,32 @@ import numpy as np
 import tensorflow as tf
 
 from kbinn_tf.analysis.fit import Fit
-from kbinn_tf.model.series import Series
-from kbinn_tf.problem.problem import linearise_at
+from kbinn_tf.filtering.smoother import smooth
+from kbinn_tf.filtering.sweep import track
+from kbinn_tf.model.series import Series, with_rows
+from kbinn_tf.problem.problem import evaluate_at, linearise_at
+from kbinn_tf.problem.timeline import delayed, event_spans
 from kbinn_tf.report.sheet import with_unit
 from kbinn_tf.report.thinning import scattered
-from kbinn_tf.report.traces import Curve, Trace
+from kbinn_tf.report.traces import Curve, Trace, within
 
 _FEWEST_POINTS = 500
 _MOST_POINTS = 6000
+_TOO_FEW_FOR_LINES = 10
 _COVARIANCE_ENTRIES = 3_000_000
 
 
 def traces_of(fit: Fit, record: int, rows: slice) -> list[Trace]:
     system, view = fit.problem.system, fit.views[record]
     time, read = view.series.time[rows], fit.problem.model.read_states or ()
+    schedule = view.series.schedule
+    events = within(event_spans(schedule, view.start.parameters), time) if schedule else np.zeros((0, 2))
     if fit.trained:
-        points, outputs, output_std, states, std = _from_networks(fit, record, time)
+        points, outputs, output_std, states, std = _from_networks(fit, record, time, events)
     else:
         points, outputs, states, std = time, view.fitted_outputs[rows], view.mean[rows], view.std[rows]
+        if (len(events) or len(view.series.time) < _TOO_FEW_FOR_LINES) and len(time) < _FEWEST_POINTS:
+            points, outputs, states, std = _between_samples(fit, record, _points(time, events, 0))
         # The smoother keeps no covariances between states, which a measurement function would need.
         output_std = std[:, read] if read else outputs * np.nan
 
@@ -42,6 +50,7 @@ def traces_of(fit: Fit, record: int, rows: slice) -> list[Trace]:
             Curve(time, view.series.outputs[rows, index]),
             view.outliers[rows, index],
             output.angle,
+            events=events,
         )
         for index, output in enumerate(system.outputs)
     ]
@@ -51,29 +60,59 @@ def traces_of(fit: Fit, record: int, rows: slice) -> list[Trace]:
             Curve(points, states[:, index]),
             std[:, index],
             smoothed(view.mean[:, index]),
+            events=events,
         )
         for index, state in enumerate(system.states)
         if index not in read
     ]
     driving = [
-        Trace(title(signal, "input"), samples=Curve(time, view.series.inputs[rows, index]), hold=signal.hold)
+        Trace(
+            title(signal, "input" if signal.delay == 0 else "input, delayed"),
+            samples=Curve(time, view.series.inputs[rows, index]),
+            hold=signal.hold,
+        )
         for index, signal in enumerate(system.inputs)
     ]
     return measured + hidden + driving
 
 
-def _from_networks(fit: Fit, record: int, time: np.ndarray) -> tuple[np.ndarray, ...]:
+def _points(time: np.ndarray, events: np.ndarray, samples: int) -> np.ndarray:
+    """Some of the samples' times, even ones between them, and both sides of each event."""
+    instants = events[scattered(len(events), _FEWEST_POINTS)].ravel()
+    sides = np.clip(np.r_[instants, instants + 1e-6 * np.ptp(time)], time[0], time[-1])
+    return np.unique(
+        np.r_[
+            time[scattered(len(time), samples)] if samples else [],
+            sides,
+            np.linspace(time[0], time[-1], _FEWEST_POINTS),
+        ]
+    )
+
+
+def _between_samples(fit: Fit, record: int, points: np.ndarray) -> tuple[np.ndarray, ...]:
+    """The smoother's times, outputs, states and their standard deviations. Lines between samples would miss a dose."""
+    model, start = fit.problem.model, fit.views[record].start
+    series = delayed(with_rows(fit.problem.series[record], points, fit.problem.system.inputs), start.parameters)
+    mean, covariance, _ = smooth(track(model, series, start, fit.integration, fit.robust))
+    outputs, rows = (
+        evaluate_at(model, mean, series.inputs, start.parameters, series.time),
+        (series.time >= points[0]) & (series.time <= points[-1]),
+    )
+    return series.time[rows], outputs[rows], mean[rows], np.sqrt(np.maximum(np.einsum("kii->ki", covariance[rows]), 0))
+
+
+def _from_networks(fit: Fit, record: int, time: np.ndarray, events: np.ndarray) -> tuple[np.ndarray, ...]:
     """Times; g(ξ) and its standard deviation, from CψCᵀ; ξ and its standard deviation."""
     assert fit.trained is not None
     problem, model = fit.problem, fit.problem.model
     most = min(_MOST_POINTS, _COVARIANCE_ENTRIES // model.states**2)
     # The networks also say what happens between samples that are far apart.
-    points = np.union1d(time[scattered(len(time), most)], np.linspace(time[0], time[-1], _FEWEST_POINTS))
+    points = _points(time, events, most)
     mean, covariance = (part.numpy() for part in fit.trajectory(tf.constant(points), record))
     std = np.sqrt(np.einsum("kii->ki", covariance))
     if model.read_states is not None:
         return points, mean[:, model.read_states], std[:, model.read_states], mean, std
-    inputs = _inputs_at(problem.series[record], model.linear_holds, points)
+    inputs = _inputs_at(fit.views[record].series, model.linear_holds, points)
     parameters = problem.free.by_record(fit.trained.estimate.parameters)[record]
     at = linearise_at(model.measurement, mean, inputs, parameters, points)
     return points, at.value, np.sqrt(np.sum(at.state @ covariance * at.state, axis=2)), mean, std

@@ -13,7 +13,7 @@ import jinja2
 import numpy as np
 
 from kbinn_tf.analysis.findings import Findings
-from kbinn_tf.base.numerals import decimals, instant, number
+from kbinn_tf.base.numerals import decimals, instant, number, to_precision
 from kbinn_tf.base.options import Options
 from kbinn_tf.report import text
 
@@ -32,6 +32,7 @@ class RecordRow(NamedTuple):
     end: float
     spacing: float
     size: float  # the RMS of its innovations, outliers aside
+    events: int
 
 
 def page(
@@ -48,6 +49,7 @@ def page(
         pairs=_strongest_pairs(result.correlation) if len(result.correlation) > _LARGEST_MATRIX else [],
         outliers=sorted(sorted(result.outliers, key=lambda each: -abs(each.size))[:_LISTED], key=_in_order),
         listed=_LISTED,
+        starts=_estimated_starts(result),
         **(_from_fit(fit) if fit else {"system": None, "records": [], "level": None}),
     )
 
@@ -73,8 +75,23 @@ def _from_fit(fit: "Fit") -> dict[str, Any]:
         seen, time = np.isfinite(view.innovations), view.series.time
         ordinary = view.innovations[seen & ~view.outliers]
         size = float(np.sqrt(np.mean(ordinary**2))) if len(ordinary) else math.nan
-        records.append(RecordRow(view.series.name, int(seen.sum()), time[0], time[-1], view.series.spacing, size))
+        events = len(view.series.schedule.agenda.events) if view.series.schedule else 0
+        records.append(
+            RecordRow(view.series.name, int(seen.sum()), time[0], time[-1], view.series.spacing, size, events)
+        )
     return {"system": fit.problem.system, "records": records, "level": fit.checks.level}
+
+
+def _estimated_starts(result: Findings) -> list[tuple[str, str, str, str]]:
+    """The record, the state, the value and its standard error, for each start that is not exact."""
+    return [
+        (record, state, to_precision(values[state], error), to_precision(error, error))
+        for record, values, errors in zip(
+            result.records, result.initial_states, result.initial_std_errors, strict=False
+        )
+        for state, error in errors.items()
+        if error != 0 and state in values
+    ]
 
 
 def _strongest_pairs(correlation: Mapping[str, Mapping[str, float]]) -> list[tuple[str, str, float]]:

@@ -36,6 +36,10 @@ def _pictures(result: Findings, fit: "Fit | None") -> dict[str, bytes]:
     sheets = {"history": history_figure(result.history)}
     if fit:
         sheets |= {"states": states_figure(fit), "residuals": residuals_figure(fit), "force": force_figure(fit)}
+        if len(fit.views) > 1:
+            from kbinn_tf.report.overview import overview_figure
+
+            sheets["overview"] = overview_figure(fit)
     return {name: sheet.png() for name, sheet in sheets.items() if sheet}
 
 

@@ -22,6 +22,7 @@ from PIL import Image
 from kbinn_tf.report.text import one_line
 
 INK, GREY, BLUE, PALE_BLUE, ORANGE, RED = "#1f2933", "#8a939d", "#1763aa", "#b9d5ee", "#e07b00", "#c62828"
+GREEN = "#2e7d32"
 
 _WIDTH = 10.0
 _LEFT, _RIGHT, _ABOVE, _BELOW = 0.7, 0.15, 0.28, 0.42  # around each panel's frame

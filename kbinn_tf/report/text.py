@@ -51,4 +51,4 @@ def parameter_rows(
 def true_value(name: str, truth: Mapping[str, float] | None) -> float:
     """NaN if unknown. The truth of "offset" serves for "offset[0]" too."""
     truth = truth or {}
-    return float(truth.get(name, truth.get(re.sub(r"\[\d+\]$", "", name), math.nan)))
+    return float(truth.get(name, truth.get(re.sub(r"\[.*\]$", "", name), math.nan)))

@@ -7,7 +7,7 @@ import numpy as np
 from matplotlib.axes import Axes
 
 from kbinn_tf.base.numerals import instant
-from kbinn_tf.report.sheet import BLUE, GREY, ORANGE, PALE_BLUE, RED
+from kbinn_tf.report.sheet import BLUE, GREEN, GREY, ORANGE, PALE_BLUE, RED
 from kbinn_tf.report.thinning import envelope, extremes, scattered, swings
 
 # With more swings than this in a panel, a line is a blur, and its envelope is drawn instead.
@@ -33,6 +33,7 @@ class Trace:
     outliers: np.ndarray | None = None  # true or false for each sample
     angle: bool = False
     hold: str | None = None  # an input's
+    events: np.ndarray | None = None  # [events, 2], when each begins and ends
 
 
 def draw_trace(panel: Axes, trace: Trace, origin: float) -> None:
@@ -58,6 +59,8 @@ def draw_trace(panel: Axes, trace: Trace, origin: float) -> None:
     if trace.smoothed:
         _line(panel, trace.smoothed, origin, wrapped, color=ORANGE, linewidth=1.0, zorder=4, smoothed=True)
     frame(panel, shown)
+    if trace.events is not None and len(trace.events):
+        _events(panel, trace.events[scattered(len(trace.events), _MOST_MARKS)] - origin)
     if trace.samples and trace.outliers is not None:
         draw_outliers(panel, trace.samples.time[trace.outliers] - origin, trace.samples.values[trace.outliers])
 
@@ -70,7 +73,9 @@ def draw_samples(panel: Axes, time: np.ndarray, values: np.ndarray) -> None:
         rows = scattered(len(time), _MOST_DOTS // 2)
         time, values = time[rows], values[rows]
     size = 5.5 if len(time) < 150 else 3.5 if len(time) < 800 else 2.2
-    panel.plot(time, values, ".", color=GREY, markersize=size, markeredgewidth=0, zorder=2 if size < 5 else 5)
+    panel.plot(
+        time, values, ".", color=GREY, markersize=size, markeredgewidth=0, zorder=2 if size < 5 else 5, clip_on=size < 5
+    )
 
 
 def draw_outliers(panel: Axes, time: np.ndarray, values: np.ndarray) -> None:
@@ -102,6 +107,20 @@ def time_origin(time: np.ndarray) -> float:
 
 def time_label(origin: float) -> str:
     return f"time since {origin:.15g}" if origin else "time"
+
+
+def _events(panel: Axes, spans: np.ndarray) -> None:
+    """A mark on the upper edge where each begins, and a bar for as long as it lasts."""
+    style: dict[str, Any] = {"color": GREEN, "transform": panel.get_xaxis_transform(), "zorder": 6}
+    spans = np.clip(spans, *panel.get_xlim())
+    panel.plot(spans[:, 0], np.ones(len(spans)), "v", markersize=4, clip_on=False, scalex=False, scaley=False, **style)
+    bars = np.column_stack([spans, np.full(len(spans), np.nan)]).ravel()
+    panel.plot(bars, np.ones(len(bars)), linewidth=3, solid_capstyle="butt", scalex=False, scaley=False, **style)
+
+
+def within(spans: np.ndarray, time: np.ndarray) -> np.ndarray:
+    """The events that a panel over these times shows."""
+    return spans[(spans[:, 1] >= time[0]) & (spans[:, 0] <= time[-1])]
 
 
 def _line(panel: Axes, curve: Curve, origin: float, wrapped: bool, smoothed: bool = False, **style: Any) -> None:

@@ -15,7 +15,7 @@ from kbinn_tf.estimation.process_noise import starting_values
 from kbinn_tf.estimation.refinement import Refined, climb, integration_for, refine
 from kbinn_tf.estimation.unknowns import Unknowns
 from kbinn_tf.filtering.smoother import smooth
-from kbinn_tf.filtering.sweep import Integration, track
+from kbinn_tf.filtering.sweep import Integration, tracks
 from kbinn_tf.problem.first_guess import FirstGuess
 from kbinn_tf.problem.probes import Path
 from kbinn_tf.problem.problem import Estimate, Problem
@@ -171,15 +171,12 @@ class Search:
 
     def _tracked(self, estimate: Estimate) -> FirstGuess:
         """The first guess, with the paths that the filter follows under this estimate where it can."""
-        unknowns, integration, paths = (
-            Unknowns(self.problem, self._open(estimate)),
-            self._integration(estimate, None),
-            [],
-        )
-        for record, series in enumerate(self.problem.series):
-            start = unknowns.start(unknowns.first, record)
-            start = start._replace(process_variance=estimate.process_variance)
-            run = track(self.problem.model, series, start, integration, self.options.robust)
+        problem, unknowns, paths = self.problem, Unknowns(self.problem, self._open(estimate)), []
+        starts = [
+            each._replace(process_variance=estimate.process_variance) for each in unknowns.by_record(unknowns.first)
+        ]
+        runs = tracks(problem.model, problem.series, starts, self._integration(estimate, None), self.options.robust)
+        for record, (series, run) in enumerate(zip(problem.series, runs, strict=True)):
             followed = np.isfinite(run.covariance).all() and np.isfinite(run.mean).all()
             paths.append(Path(series.time, smooth(run).mean) if followed else self.first.paths[record])
         initial = np.array([path.states[0] for path in paths])

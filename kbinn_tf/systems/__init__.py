@@ -14,11 +14,13 @@ NAMES = (
     "building_heat",
     "cascaded_tanks",
     "compound_double_pendulum",
+    "dead_time",
     "double_pendulum",
     "elastic_pendulum",
     "lotka_volterra",
     "pinene",
     "positioning_stage",
+    "repeated_doses",
     "three_masses",
 )
 

@@ -12,6 +12,7 @@ import keras
 import numpy as np
 import tensorflow as tf
 
+from kbinn_tf.base.errors import InputError
 from kbinn_tf.base.options import Options
 from kbinn_tf.graph.algebra import noise_covariance, wrap
 from kbinn_tf.graph.moments import output_moments, standard_points
@@ -34,6 +35,7 @@ from kbinn_tf.training.loss import (
     total,
 )
 from kbinn_tf.training.outcome import Trained
+from kbinn_tf.training.tanh_start import MOST_BREAKS
 
 # The paper gives no Q. An unknown one is this share of (RMS of x') × (standard deviation of x).
 _PROCESS_SHARE = 1e-3
@@ -46,6 +48,22 @@ class Batch(NamedTuple):
     time: tf.Tensor
     inputs: tf.Tensor  # [points, inputs]
     outputs: tf.Tensor  # [points, outputs], NaN where missing
+
+
+def check_trainable(problem: Problem, options: Options) -> None:
+    """Refuses schedules that the tanh networks cannot follow."""
+    for series in problem.series if options.architecture in ("mlp", "pinn") else ():
+        agenda = series.schedule.agenda if series.schedule else None
+        if agenda and options.uses_adam and (agenda.events or agenda.formulas):
+            raise InputError(
+                f"{series.title} has events or an estimated delay, and Adam meets the equations only at the samples. "
+                'Use the default architecture, or "mlp" without the settings of Adam.'
+            )
+        if agenda and len(agenda.events) > MOST_BREAKS:
+            raise InputError(
+                f"{series.title} has {len(agenda.events):,} events; the limit of the tanh networks is {MOST_BREAKS}. "
+                "Use the default architecture."
+            )
 
 
 def train_adam(
@@ -182,6 +200,7 @@ class Loss:
 
         start, start_spread = self._initial_errors(p, record)
         l1 = printed_term(mean_residual(rate, tf.transpose(f.value), gain, innovation_from(g.value)), start)
+        process += tf.zeros_like(covariance)  # Additive noise is one matrix for all points.
         residual = covariance_residual(factor, factor_rate, _points_first(f.state), information, process)
         std = tf.sqrt(tf.transpose(variance) + tf.linalg.diag_part(noise))
         l3 = output_term(innovation_from(mean), std, seen) / len(batch.time)
@@ -191,13 +210,16 @@ class Loss:
         """ξ(0) − x₀ and ψ(0) − P₀, over what is declared."""
         problem, model = self.problem, self.problem.model
         state, covariance = self.networks.trajectory(tf.constant(self._spans[record][:1], tf.float64), record)
-        declared = problem.initial(problem.free.by_record(problem.free.guess)[:1])[0][0]
+        declared = problem.starts.linearised(problem.free.by_record(problem.free.guess))[0][record]
+        # A steady start moves with the parameters in a way that the tape cannot see, so it is left open.
+        declared = np.where(problem.starts.steady[record], np.nan, declared)
         target = tf.constant(np.nan_to_num(declared))
         if model.computed_initial:
             rows = np.array(model.computed_initial)[:, None]
-            target = tf.tensor_scatter_nd_update(target, rows, model.initial(p).value[:, 0])
-        known = np.isfinite(problem.initial_variance)
-        spread = (covariance[0] - np.diag(np.nan_to_num(problem.initial_variance))) * np.outer(known, known)
+            computed = tf.tensor_scatter_nd_update(target, rows, model.initial(p).value[:, 0])
+            target = tf.where(problem.starts.computed[record], computed, target)
+        known = np.isfinite(problem.starts.variance[record])
+        spread = (covariance[0] - np.diag(np.nan_to_num(problem.starts.variance[record]))) * np.outer(known, known)
         return (state[0] - target) * np.isfinite(declared), spread
 
 

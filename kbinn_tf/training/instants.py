@@ -15,6 +15,7 @@ from kbinn_tf.networks.local import Grid
 from kbinn_tf.problem.probes import inputs_at
 from kbinn_tf.problem.problem import Problem
 from kbinn_tf.problem.switches import switch_times
+from kbinn_tf.problem.timeline import timing_of
 
 _RELATIVE_STEP = 1e-6
 
@@ -52,6 +53,9 @@ def instants_of(problem: Problem, parameters: np.ndarray) -> Instants:
                 moved = switch_times(problem.model, series, p + step * (np.arange(len(p)) == column))
                 slope[:] = _shifts(time, moved, series) / step
         moving[entries] |= slopes.any(axis=0)
+        if series.schedule is not None and series.schedule.agenda.formulas:
+            timing = timing_of(series.schedule, np.vstack([p, p + steps[entries, None] * np.eye(len(p))[free.columns]]))
+            moving[entries] |= (timing[1:] != timing[0]).any(axis=1)
         parts.append((np.full(len(time), record), time, slopes))
     records, times, slopes = map(np.concatenate, zip(*parts, strict=True))
     return Instants(parameters, records, times, slopes, moving)

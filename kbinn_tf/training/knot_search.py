@@ -5,6 +5,7 @@ import numpy as np
 from kbinn_tf.base.options import Options
 from kbinn_tf.problem.first_guess import FirstGuess
 from kbinn_tf.problem.problem import Problem
+from kbinn_tf.problem.timeline import timing_of
 from kbinn_tf.training.instants import Instants, instants_of
 from kbinn_tf.training.layout import layout_of
 from kbinn_tf.training.mean import MeanTraining
@@ -47,10 +48,11 @@ def settled_start(
 def _training(problem: Problem, first: FirstGuess, instants: Instants, tanh: Options | None) -> MeanTraining:
     switches, n = instants.by_record(len(first.series)), problem.model.states
     features = last_widths(first.features, n, tanh) if tanh else first.features
-    layout = layout_of(first.series, features, problem.model.linear_holds, switches, hermite=tanh is not None)
+    parameters = problem.free.by_record(instants.parameters)
+    layout = layout_of(first.series, features, problem.model.linear_holds, switches, tanh is not None, parameters)
     grid = layout.grid
-    states = np.concatenate([path.at(grid.centres[grid.unit_record == i]) for i, path in enumerate(first.paths)])
-    span = mean_span(grid, features, n, tanh) if tanh else None
+    states = np.concatenate([path.at(grid.centres_of(i)) for i, path in enumerate(first.paths)])
+    span = mean_span(grid, features, n, tanh, layout.turning) if tanh else None
     return MeanTraining(problem, layout, first.estimate.scales, states, instants, span)
 
 
@@ -59,4 +61,9 @@ def _miss(problem: Problem, instants: Instants, mean: MeanTraining, parameters: 
     free, grid = problem.free, mean.layout.grid
     change = (parameters - instants.parameters)[free.index[instants.record][:, free.columns]]
     shifts = np.sum(instants.slopes * change, axis=1)
-    return float(np.max(abs(shifts) / grid.width[instants.intervals(grid)], initial=0))
+    misses = [np.max(abs(shifts) / grid.width[instants.intervals(grid)], initial=0)]
+    for record, pair in enumerate(np.stack([free.by_record(instants.parameters), free.by_record(parameters)], 1)):
+        if (schedule := problem.series[record].schedule) is not None:
+            shift = np.max(np.ptp(timing_of(schedule, pair), axis=0), initial=0)
+            misses.append(shift / np.median(grid.width[grid.of_record(record)]))
+    return float(max(misses))

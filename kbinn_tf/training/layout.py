@@ -1,18 +1,23 @@
 """Where the knots go, and the points at which a local network meets the equations and the data."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
 from kbinn_tf.model.series import Series
 from kbinn_tf.networks.local import ACTIVE, Grid
+from kbinn_tf.problem.timeline import Timeline, numbers_of, plan_of, timeline_of
 
 POINTS = 2  # collocation points in each interval, and likewise bins of samples
 OPENING_KNOTS = 3  # added in the first interval
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 _FEWEST_INTERVALS = 200
 _CHEAP_INTERVALS = 4000
+# Of each record: among a few, and among so many that they are not cheap.
+_FEWEST_EACH, _FEWEST_OF_MANY = 40, 5
+_INTERVALS_PER_EVENT = 12
 # An input's jump gets its own knots when it is at least this share of the input's range.
 _LARGE_JUMP = 0.05
 
@@ -33,6 +38,7 @@ class Layout(NamedTuple):
     counts: np.ndarray
     sample_units: np.ndarray  # [intervals, POINTS, outputs, ACTIVE], the units averaged over those samples
     sample_rates: np.ndarray  # [intervals, outputs], samples per unit of time
+    turning: np.ndarray  # [intervals], which begin where a record's schedule makes ξ jump or kink
 
     def part(self, intervals: slice) -> "Layout":
         points = (Points(*(array[intervals] for array in each)) for each in self[1:3])
@@ -45,35 +51,88 @@ def layout_of(
     holds: tuple[bool, ...],
     switches: Sequence[np.ndarray] = (),
     hermite: bool = False,
+    parameters: np.ndarray | None = None,
 ) -> Layout:
-    """`switches` holds each record's instants at which the dynamics jump or kink. `hermite` triples every knot."""
-    fewest = max(_FEWEST_INTERVALS // len(records), 40)
-    knots = []
-    for series, count, instants in zip(records, features, switches or [np.zeros(0)] * len(records), strict=True):
-        rows = len(series.time)
+    """`switches` holds each record's instants at which the dynamics jump or kink, and `parameters` set its schedule.
+
+    `hermite` triples every knot.
+    """
+    shared = np.clip(_CHEAP_INTERVALS // len(records), _FEWEST_OF_MANY, _FEWEST_EACH)
+    fewest, knots, records, lines = max(_FEWEST_INTERVALS // len(records), shared), [], list(records), {}
+    turns = []
+    for index, (series, count) in enumerate(zip(records, features, strict=True)):
+        rows, instants = len(series.time), switches[index] if switches else np.zeros(0)
         # Where no averaging helps, the signal may turn between samples.
         wanted = 4 * rows if count > 0.9 * rows and rows <= 1000 else 2 * count
-        most = max(_CHEAP_INTERVALS, rows // 4)
-        knots.append(_knots(series, int(np.clip(wanted, fewest, most)), _breaks(series, instants, most // 3, holds)))
-    grid = Grid.from_knots([np.repeat(np.unique(each), 3)[2:-2] for each in knots] if hermite else knots)
+        most, driven, jumps = max(_CHEAP_INTERVALS, rows // 4), series, np.zeros(0)
+        if series.schedule is not None:
+            assert parameters is not None
+            lines[index] = line = timeline_of(series.schedule, parameters[index, None])
+            records[index], jumps, instants = _scheduled(series, line, parameters[index], instants)
+            driven = replace(series, time=line.time[0], inputs=line.inputs[0])
+            wanted = max(wanted, _INTERVALS_PER_EVENT * len(instants))
+        breaks = _breaks(driven, instants, most // 3, holds, instant_margin(series))
+        turns.append(breaks if series.schedule else np.zeros(0))
+        own = _knots(series, int(np.clip(wanted, fewest, most)), breaks)
+        knots.append(np.sort(np.r_[np.repeat(np.unique(own), 3)[2:-2] if hermite else own, jumps]))
+    grid = Grid.from_knots(knots)
     parts = [_record_layout(series, grid, grid.of_record(index), holds) for index, series in enumerate(records)]
+    for index, line in lines.items():
+        parts[index][0][...] = at_gauss_points(line, 0, holds, grid, grid.of_record(index))[0]
     inputs, position, bin_inputs, samples, counts, powers, rates = (np.concatenate(a) for a in zip(*parts, strict=True))
+    turning = np.concatenate([np.isin(grid.left[grid.of_record(index)], own) for index, own in enumerate(turns)])
     collocation = _points(grid, np.broadcast_to(_GAUSS, position.shape), inputs)
     return Layout(
-        grid, collocation, _points(grid, position, bin_inputs), samples, counts, powers @ grid.pieces[:, None], rates
+        grid,
+        collocation,
+        _points(grid, position, bin_inputs),
+        samples,
+        counts,
+        powers @ grid.pieces[:, None],
+        rates,
+        turning,
     )
 
 
-def _breaks(series: Series, switches: np.ndarray, most: int, holds: tuple[bool, ...]) -> np.ndarray:
+def instant_margin(series: Series) -> float:
+    """Instants that are closer than this share their knots."""
+    return 1e-6 * series.spacing + 256 * np.spacing(abs(series.time[[0, -1]]).max())
+
+
+def _scheduled(
+    series: Series, line: Timeline, parameters: np.ndarray, switches: np.ndarray
+) -> tuple[Series, np.ndarray, np.ndarray]:
+    """The series as ξ sees it; the instants at which a state jumps; and those with all at which its slope does."""
+    assert series.schedule is not None
+    agenda, margin, (start, end) = series.schedule.agenda, instant_margin(series), series.time[[0, -1]]
+    plan = plan_of(agenda, numbers_of(agenda, series.schedule.parameters, parameters[None]))
+    time, duration = plan.time[0], plan.duration[0]
+    sudden, outputs = time[(duration == 0) | ~agenda.keep.all(axis=1)], series.outputs
+    if np.any((sudden >= start) & (sudden <= start + margin)):
+        # ξ begins after these events, so it has no place for the samples before them.
+        outputs = np.where(series.time[:, None] > start + margin, outputs, np.nan)
+
+    def distinct(times: np.ndarray) -> np.ndarray:
+        times = np.sort(times[(times > start + margin) & (times < end - margin)])
+        return times[np.diff(times, prepend=-np.inf) > margin]
+
+    jumps, others = distinct(sudden), distinct(np.r_[time, time + duration, switches])
+    instants = np.union1d(jumps, _apart(others, jumps, margin))
+    return replace(series, outputs=outputs, inputs=line.inputs[0, line.position[0]]), jumps, instants
+
+
+def _apart(times: np.ndarray, others: np.ndarray, margin: float) -> np.ndarray:
+    return times[np.searchsorted(others, times - margin) == np.searchsorted(others, times + margin)]
+
+
+def _breaks(series: Series, switches: np.ndarray, most: int, holds: tuple[bool, ...], margin: float) -> np.ndarray:
     """Where the slope may jump: at the switches, and at the largest jumps of the held inputs."""
     held = series.inputs[:, ~np.array(holds, dtype=bool)]
     size = np.max(abs(np.diff(held, axis=0)) / np.maximum(np.ptp(held, axis=0), 1e-300), axis=1, initial=0)
     largest = np.argsort(-size, kind="stable")[:most]
-    jumps = np.setdiff1d(series.time[1:][largest[size[largest] >= _LARGE_JUMP]], series.time[[0, -1]])
-    # A jump and a switch that differ only by rounding share their knots.
-    apart = 1e-6 * series.spacing + 16 * np.spacing(abs(series.time).max())
-    alone = np.searchsorted(switches, jumps - apart) == np.searchsorted(switches, jumps + apart)
-    return np.union1d(switches, jumps[alone])
+    jumps = np.unique(series.time[1:][largest[size[largest] >= _LARGE_JUMP]])
+    jumps = jumps[np.diff(jumps, prepend=-np.inf) > margin]
+    return np.union1d(switches, _apart(jumps, np.r_[series.time[0], switches, series.time[-1]], margin))
 
 
 def _knots(series: Series, intervals: int, jumps: np.ndarray) -> np.ndarray:
@@ -94,8 +153,10 @@ def _knots(series: Series, intervals: int, jumps: np.ndarray) -> np.ndarray:
 def _record_layout(series: Series, grid: Grid, own: slice, holds: tuple[bool, ...]) -> tuple[np.ndarray, ...]:
     left, width, time = grid.left[own], grid.width[own], series.time
     cells = len(left) * POINTS
-    edges = np.append((left[:, None] + width[:, None] * np.arange(POINTS) / POINTS).ravel(), time[-1])
-    cell = np.minimum(np.searchsorted(edges, time, side="right") - 1, cells - 1)
+    edges = _edges(grid, own)
+    # A sample at the very time of a jump is taken before it.
+    lead = np.repeat(grid.broken[own], POINTS) * (np.arange(cells) % POINTS == 0) * 128 * np.spacing(abs(edges[:-1]))
+    cell = np.searchsorted(edges[:-1] + lead, time, side="right") - 1
     position = (time - left[cell // POINTS]) / width[cell // POINTS]
 
     def average(values: np.ndarray, rows: np.ndarray, default: float | np.ndarray = 0.0) -> np.ndarray:
@@ -120,14 +181,42 @@ def _record_layout(series: Series, grid: Grid, own: slice, holds: tuple[bool, ..
     return inputs, average(position, any_seen, 0.5), bin_inputs, samples, counts, powers, rates
 
 
-def _input_at_gauss_points(time: np.ndarray, signal: np.ndarray, linear: bool, edges: np.ndarray) -> np.ndarray:
+def _edges(grid: Grid, own: slice) -> np.ndarray:
+    """Of the halves of one record's intervals."""
+    left, width = grid.left[own], grid.width[own]
+    return np.append((left[:, None] + width[:, None] * np.arange(POINTS) / POINTS).ravel(), left[-1] + width[-1])
+
+
+def at_gauss_points(line: Timeline, lane: int, holds: tuple[bool, ...], grid: Grid, own: slice) -> list[np.ndarray]:
+    """The inputs, and what events add to the rates, each [intervals, POINTS, ...]."""
+    time, edges, bends = np.maximum.accumulate(line.time[lane]), _edges(grid, own), line.bends[lane].T
+    inputs, rates = (np.zeros((len(edges) // POINTS, POINTS, each.shape[2])) for each in (line.inputs, line.rate))
+    for index, linear in enumerate(holds):
+        inputs[..., index] = _input_at_gauss_points(
+            time, line.inputs[lane, :, index], linear, edges, bends[index :: len(holds)]
+        )
+    for index in np.flatnonzero(line.rate[lane].any(axis=0)).tolist():
+        rates[..., index] = _input_at_gauss_points(time, line.rate[lane, :, index], False, edges)
+    return [inputs, rates]
+
+
+def _input_at_gauss_points(
+    time: np.ndarray, signal: np.ndarray, linear: bool, edges: np.ndarray, bends: np.ndarray | None = None
+) -> np.ndarray:
     """From the input's exact mean over each half of an interval, so that fast changes do not alias."""
     steps = np.diff(time)
     slope = np.divide(np.diff(signal), steps, out=np.zeros(len(steps)), where=linear & (steps > 0))
-    integral = np.r_[0, np.cumsum((signal[:-1] + slope * steps / 2) * steps)]
+
+    def area(row: np.ndarray | slice, into: np.ndarray) -> np.ndarray:
+        straight = (signal[row] + slope[row] * into / 2) * into
+        if bends is None:
+            return straight
+        square, cube = bends[:, row]
+        return straight + into**2 * (square * (into / 3 - steps[row] / 2) + cube * (into**2 / 4 - steps[row] ** 2 / 2))
+
+    integral = np.r_[0, np.cumsum(area(slice(len(steps)), steps))]
     row = np.clip(np.searchsorted(time, edges, side="right") - 1, 0, len(steps) - 1)
-    into = edges - time[row]
-    halves = np.diff(integral[row] + (signal[row] + slope[row] * into / 2) * into) / np.diff(edges)
+    halves = np.diff(integral[row] + area(row, edges - time[row])) / np.diff(edges)
     halves = halves.reshape(-1, POINTS)
     return halves.mean(axis=1, keepdims=True) + np.diff(halves) * 2 * (_GAUSS - 0.5)
 

@@ -21,13 +21,12 @@ from kbinn_tf.training.covariance_step import Outputs, Riccati
 from kbinn_tf.training.knot_search import settled_start
 from kbinn_tf.training.layout import POINTS, Layout, units_at
 from kbinn_tf.training.loss import alpha_of
-from kbinn_tf.training.mean import MeanTraining, stage_at
+from kbinn_tf.training.mean import INITIAL_FLOOR, MeanTraining, stage_at
 from kbinn_tf.training.mean_step import Weights
 from kbinn_tf.training.outcome import Trained
 from kbinn_tf.training.riccati_start import stepped_kernel
 from kbinn_tf.training.tanh_start import covariance_span
 from kbinn_tf.training.warm_start import (
-    INITIAL_FLOOR,
     WarmStart,
     bin_variance,
     equation_weights,
@@ -61,13 +60,16 @@ def _train(problem: Problem, first: FirstGuess, options: Options, loosest: float
     process_variance, initial, size = _process_variance(problem, warm), mean.initial_state, mean.scales.size
 
     riccati, sensitivity = _riccati_terms(mean, warm, process_variance, noise_variance)
-    spread = np.nan_to_num(np.sqrt(problem.initial_variance) / size, nan=0.3)
+    spread = np.nan_to_num(np.sqrt(problem.starts.variance) / size, nan=0.3).max(axis=0)
     initial_covariance = np.diag(np.maximum(spread, INITIAL_FLOOR) ** 2)
-    kernel = stepped_kernel(grid, riccati, initial_covariance)
-    span = covariance_span(grid, kernel, tanh) if tanh else None
-    covariance = LocalNetwork(grid, span.nearest(kernel) if span else kernel, "covariance")
+    unbroken = grid.joined()  # ψ is carried across the jumps of ξ.
+    kernel = stepped_kernel(unbroken, riccati, initial_covariance)
+    span = covariance_span(unbroken, kernel, tanh) if tanh else None
+    covariance = LocalNetwork(unbroken, span.nearest(kernel) if span else kernel, "covariance")
     outputs = _outputs(mean, warm, covariance, noise_variance, options)
-    training = CovarianceTraining(covariance, layout, riccati, outputs, initial_covariance, alpha)
+    training = CovarianceTraining(
+        covariance, layout._replace(grid=unbroken), riccati, outputs, initial_covariance, alpha
+    )
     terms, covariance_costs = training.minimise(warm.l1, steps=20, tolerance=1.0, relative=0.3, span=span)
 
     weights = _filter_weights(mean, warm, _bin_factor(layout, covariance, len(size)), riccati, sensitivity, outputs)
@@ -126,8 +128,9 @@ def _riccati_terms(
 
 
 def _bin_factor(layout: Layout, covariance: LocalNetwork, states: int) -> np.ndarray:
+    assert covariance.grid is not None
     units = units_at(layout.grid, layout.bins.position)[0]
-    return factor_of(units @ layout.grid.active_weights(covariance.kernel.numpy()), states)
+    return factor_of(units @ covariance.grid.active_weights(covariance.kernel.numpy()), states)
 
 
 def _outputs(

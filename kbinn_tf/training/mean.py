@@ -8,9 +8,10 @@ import tensorflow as tf
 from kbinn_tf.networks.local import ACTIVE, LocalNetwork
 from kbinn_tf.problem.problem import Problem, Scales
 from kbinn_tf.training import banded, loss
+from kbinn_tf.training.forcing import Forced, Forcing
 from kbinn_tf.training.instants import Impulses, Instants
 from kbinn_tf.training.layout import Layout, units_at
-from kbinn_tf.training.mean_step import Along, Motion, Weights, Window, training_step, window_units
+from kbinn_tf.training.mean_step import Along, Drive, Motion, Weights, Window, training_step, window_units
 from kbinn_tf.training.span import Span
 from kbinn_tf.training.steps import padded
 
@@ -19,16 +20,19 @@ _PULL = 3.0
 # Weights and parameters are of order one, so this bounds how far a linearisation is trusted.
 _LONGEST_PARAMETER_STEP = 1.5
 _LONGEST_WEIGHT_STEP = 30.0
+# The least standard deviation of an initial state, and that of a jump, as a share of the state's size.
+INITIAL_FLOOR = 1e-3
 
 
 class Stage(NamedTuple):
     """One J: all that is held while ξ and θ move."""
 
     weights: Weights
-    initial: np.ndarray  # [states], 1 / standard deviation of ξ(0) − x₀, where x₀ is declared
+    initial: np.ndarray  # [states] or [records, states], 1 / standard deviation of ξ(0) − x₀, where x₀ is declared
     tolerated: np.ndarray  # [states], the squared residual at which an interval has half its weight
     alpha: loss.Terms
     l2: float = 0.0
+    jump: float = INITIAL_FLOOR  # the standard deviation of a jump, as a share of the state's size
 
 
 class Point(NamedTuple):
@@ -73,7 +77,9 @@ class MeanTraining:
         self.guess = self.free = problem.free.bounds.release(instants.parameters)
         self._instants = instants
         self._impulses = Impulses(problem, instants, layout.grid) if problem.model.timing_parameters else None
-        grid = layout.grid
+        grid, scheduled = layout.grid, problem.series[0].schedule is not None
+        self._forcing = Forcing(problem, layout, problem.free.by_record(instants.parameters)) if scheduled else None
+        self._jumps = np.zeros((len(grid.entrances), problem.model.states))
         self._windows = [(*run, self._window(*run)) for run in grid.windows(window_units(problem.model))]
         self._edges = np.append(grid.first[grid.openings], grid.units) * problem.model.states
         self._held: tuple[Weights | None, list[Weights]] = None, []
@@ -81,9 +87,10 @@ class MeanTraining:
 
     @property
     def initial_state(self) -> np.ndarray:
-        """ξ at the start of each record, which is the first unit's weight."""
+        """ξ at the start of each record, which is the first unit's weight, less the jumps at that time."""
         grid = self.layout.grid
-        return self.network.kernel.numpy()[grid.first[grid.openings]] * self.scales.size + self.scales.centre
+        first = self.network.kernel.numpy()[grid.first[grid.openings]] * self.scales.size + self.scales.centre
+        return first - self._jumps[~grid.broken[grid.entrances]]
 
     def assign(self, kernel: np.ndarray, free: np.ndarray) -> None:
         self.network.kernel.value.assign(kernel)
@@ -105,23 +112,27 @@ class MeanTraining:
             self._last = free, problem.free.bounds.constrain(free)
         values, slopes = self._last[1]
         parameters, prior, columns = problem.free.by_record(values), problem.free.prior(values), problem.free.columns
-        initial, initial_slopes = problem.initial(parameters)
-        start = np.dstack([np.isfinite(initial) * stage.initial, initial, initial_slopes[:, :, columns]])
+        forced = self._forcing(kernel * self.scales.size + self.scales.centre, parameters) if self._forcing else None
+        start = self._targets(parameters, stage, forced)
         by_state = np.stack([self.scales.centre, self.scales.size, stage.tolerated])
-        start[~np.isfinite(start)] = 0
         alpha = np.array([*stage.alpha, stage.l2 / len(self._windows)])
-        shared = [tf.constant(array) for array in (parameters, start, by_state, alpha)]
+        by_record, *shared = (tf.constant(array) for array in (parameters, by_state, alpha))
 
-        step, costs, found = training_step(problem.model), np.zeros(4), []
+        step, costs, found = training_step(problem.model, forced is not None), np.zeros(4), []
         band, side = np.zeros((kernel.size, ACTIVE * n + 1)), np.zeros((kernel.size, len(columns) + 1))
         corner = np.zeros((len(parameters), len(columns) + 1, len(columns) + 1))
         if self._held[0] is not stage.weights:
             parts = [Weights(*(tf.constant(array[run]) for array in stage.weights)) for run, _, _ in self._windows]
             self._held = stage.weights, parts
         motions = self._motions(kernel, values)
-        for (_, units, window), weights, motion in zip(self._windows, self._held[1], motions, strict=True):
+        for (run, units, window), weights, motion in zip(self._windows, self._held[1], motions, strict=True):
             own_weights = padded(kernel[units], window_units(problem.model))
-            own, blocks, along = step(own_weights, *shared, window, weights, *motion)
+            targets = tf.constant(start[self._entrances(run)])
+            drive: Drive | tuple[()] = ()
+            if forced is not None:
+                drive = Drive(tf.constant(forced.rate[run]), tf.constant(forced.rate_slopes[run]))
+                window = window._replace(signals=tf.constant(self._signals(run, forced.inputs)))
+            own, blocks, along = step(own_weights, by_record, targets, *shared, window, weights, drive, *motion)
             rows = slice(units.start * n, units.stop * n)
             for whole, part in zip((costs, band[rows], side[rows], corner), (own, *blocks), strict=True):
                 whole += part.reshape(whole.shape)
@@ -181,6 +192,29 @@ class MeanTraining:
                 break
         return Descent(point, costs, log_determinant)
 
+    def _targets(self, parameters: np.ndarray, stage: Stage, forced: Forced | None) -> np.ndarray:
+        """[entrances, states, 2 + columns]: the weight, what ξ⁺ − keep·ξ⁻ should be, and the slopes of that."""
+        grid, (initial, slopes) = self.layout.grid, self.problem.starts.linearised(parameters)
+        start = np.dstack([np.isfinite(initial) * stage.initial, initial, slopes[:, :, self.problem.free.columns]])
+        start[~np.isfinite(start)] = 0
+        if forced is None or self._forcing is None:
+            return start
+        first, exact = ~grid.broken[grid.entrances], 1 / (stage.jump * self.scales.size)
+        targets = np.dstack([exact + 0 * self._forcing.keep, forced.jump, forced.jump_slopes])
+        keep, self._jumps = self._forcing.keep[first], forced.jump.copy()
+        targets[first, :, 1:] += keep[..., None] * start[..., 1:]
+        targets[first, :, 0] = np.where(
+            keep > 0, np.minimum(start[..., 0], np.where(forced.jump[first] != 0, exact, np.inf)), exact
+        )
+        return targets
+
+    def _entrances(self, intervals: slice) -> slice:
+        return slice(*np.searchsorted(self.layout.grid.entrances, [intervals.start, intervals.stop]))
+
+    def _signals(self, intervals: slice, inputs: np.ndarray) -> np.ndarray:
+        points = (self.layout.collocation.time, inputs), (self.layout.bins.time, self.layout.bins.inputs)
+        return np.stack([np.dstack([t[intervals], u[intervals]]).reshape(t[intervals].size, -1).T for t, u in points])
+
     def _motions(self, kernel: np.ndarray, values: np.ndarray) -> list[tuple[Motion, ...]]:
         """For each window its `Motion`, if the model's step takes one."""
         if self._impulses is None:
@@ -192,8 +226,14 @@ class MeanTraining:
     def _window(self, intervals: slice, units: slice) -> Window:
         layout, grid = self.layout.part(intervals), self.layout.grid
         points, part = (layout.collocation, layout.bins), layout.grid
-        signals = [np.dstack([each.time, each.inputs]).reshape(each.time.size, -1).T for each in points]
-        openings = grid.openings[(grid.openings >= intervals.start) & (grid.openings < intervals.stop)]
+        own = self._entrances(intervals)
+        entrances, broken = grid.entrances[own], grid.broken[grid.entrances[own]]
+        # Where an interval shares no unit with the one before, its first unit's weight is ξ⁺, and the one before ξ⁻.
+        tied = (grid.first[entrances] - broken - units.start)[:, None] + np.arange(ACTIVE)
+        links = np.zeros((len(entrances), self.problem.model.states, ACTIVE))
+        links[:, :, 0], links[:, :, 1] = 1.0, broken[:, None]
+        if self._forcing is not None:
+            links[broken, :, 0] = -self._forcing.keep[own][broken]
         arrays = Window(
             position=np.hstack([each.position for each in points]),
             pieces=part.pieces,
@@ -204,8 +244,9 @@ class MeanTraining:
             samples=layout.samples,
             seen=(layout.counts > 0).astype(float),
             sample_units=layout.sample_units,
-            signals=np.stack(signals),
-            openings=openings - intervals.start,
+            signals=self._signals(intervals, self.layout.collocation.inputs),
+            entrances=np.column_stack([grid.record[entrances], tied]),
+            links=links,
             sizes=np.array([units.stop - units.start, len(grid.openings)]),
             columns=self.problem.free.columns,
         )

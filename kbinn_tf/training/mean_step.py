@@ -21,6 +21,7 @@ from kbinn_tf.training.steps import traced_step, whole
 
 # Measured: with more entries in a window's normal equations, the step leaves the processor's cache.
 _ENTRIES_AT_ONCE = 500_000
+_BOUND_PACE = 4.0
 
 
 class Window(NamedTuple):
@@ -36,7 +37,8 @@ class Window(NamedTuple):
     seen: Any
     sample_units: Any  # [POINTS, outputs, ACTIVE]
     signals: Any  # [2, 1 + inputs, intervals × POINTS]: t and u at the collocation points, and at the bins
-    openings: Any  # the intervals with which a record begins
+    entrances: Any  # of those among the intervals: [1 + ACTIVE], the record and the units that tie ξ to its target
+    links: Any  # of the same: [states, ACTIVE], the weight of each unit in ξ⁺ − keep·ξ⁻
     sizes: Any  # how many units the window has, and how many records the fit
     columns: Any  # the parameters that are not fixed
 
@@ -55,6 +57,13 @@ class Motion(NamedTuple):
 
     held: Any  # [records, parameters], at which f is evaluated
     impulses: Any  # [intervals, states, columns]
+
+
+class Drive(NamedTuple):
+    """What a schedule adds to f and to ∂f/∂θ. See `forcing`."""
+
+    rate: Any  # [intervals, POINTS, states]
+    slopes: Any
 
 
 class Along(NamedTuple):
@@ -77,7 +86,7 @@ def window_units(model: Model) -> int:
 
 
 @once_per_model
-def training_step(model: Model) -> Callable[..., Any]:
+def training_step(model: Model, scheduled: bool) -> Callable[..., Any]:
     n, q = model.states, model.outputs
     network = LocalNetwork(None, np.zeros((window_units(model), n)), "mean")
 
@@ -89,9 +98,10 @@ def training_step(model: Model) -> Callable[..., Any]:
         stage: tf.Tensor,
         window: Window,
         weights: Weights,
+        drive: Drive | tuple[()],
         motion: Motion | None = None,
     ) -> Any:
-        """`parameters` are by record. So is `start`: for each state its weight, x₀ and ∂x₀/∂θ.
+        """`parameters` are by record. `start` is by entrance: for each state its weight, its target and ∂target/∂θ.
 
         `by_state` holds the centres, the sizes and Cauchy's scale; `stage` holds α and this window's share of L₂.
         """
@@ -115,6 +125,10 @@ def training_step(model: Model) -> Callable[..., Any]:
             slopes = f.parameter + motion.impulses[:, None]
             lead = tf.gather(tf.gather(parameters - motion.held, window.columns, axis=1), window.record)
             f = f._replace(value=f.value + tf.reduce_sum(slopes * lead[:, None, None], 3), parameter=slopes)
+        if drive:
+            f = f._replace(value=f.value + drive.rate, parameter=f.parameter + drive.slopes)
+        if model.bounded:
+            f = _within_bounds(model, f, state, window.width)
         active = tf.gather(kernel, window.active)
         # Averaging the units over each output's own samples makes the binning exact for a linear g.
         averaged = tf.reshape(tf.reshape(window.sample_units, [-1, POINTS * q, ACTIVE]) @ active, [-1, POINTS, q, n])
@@ -129,10 +143,10 @@ def training_step(model: Model) -> Callable[..., Any]:
             rate, f.value, tf.expand_dims(weights.gain, 1), tf.reshape(innovation, [-1, 1, POINTS * q])
         )
         squares = tf.reduce_sum(tf.square(loss.SUM_AND_DIFFERENCE @ (residual * weights.equation)), 1)
-        opening = tf.gather(window.pieces, window.openings)[:, :1]
-        opened = tf.gather(window.record, window.openings)
-        start_weight, target, target_slopes = tf.split(tf.gather(start, opened), [1, 1, -1], 2)
-        error = tf.transpose(opening @ tf.gather(active, window.openings) * size + centre, [0, 2, 1]) - target
+        opened, tied = window.entrances[:, 0], window.entrances[:, 1:]
+        start_weight, target, target_slopes = tf.split(start, [1, 1, -1], 2)
+        ends = tf.transpose(tf.gather(kernel, tied) * size + centre, [0, 2, 1])
+        error = tf.reduce_sum(window.links * ends, 2, keepdims=True) - target
         error_from_mean = innovation - weights.offset
         terms = loss.Terms(
             loss.mean_term(squares, tolerated, error * start_weight),
@@ -151,13 +165,13 @@ def training_step(model: Model) -> Callable[..., Any]:
             of_equation, of_data, scale, weights.gain, root3 * window.seen / weights.std, error_from_mean
         )
         start_weight *= root1
-        start_rows = tf.expand_dims(start_weight * tf.linalg.diag(size), 2) * tf.expand_dims(opening, 3)
+        start_rows = tf.expand_dims(start_weight * tf.linalg.diag(size), 2) * tf.expand_dims(window.links, 3)
         of_start = tf.reshape(start_rows, [-1, n, ACTIVE * n]), tf.concat([-target_slopes, error], 2) * start_weight
         rows, rest = (
             tf.concat([most, tf.pad(few, [(0, 0), (0, POINTS * (n + q) - n), (0, 0)])], 0)
             for most, few in zip((rows, rest), of_start, strict=True)
         )
-        units = tf.concat([window.active, tf.gather(window.active, window.openings)], 0)
+        units = tf.concat([window.active, tied], 0)
         blocks = blocks_of(rows, rest, units, tf.concat([window.record, opened], 0), *tf.unstack(window.sizes))
         along = Along(state, rate, f.value, f.state, f.noise, bin_state, g.value, g.state, g.noise, innovation)
         costs = tf.stack([loss.total(terms, loss.Terms(*alpha)), *terms])
@@ -167,12 +181,13 @@ def training_step(model: Model) -> Callable[..., Any]:
     window = Window(
         *(floats(None, 2 * POINTS), floats(None, ACTIVE, ACTIVE), whole(None, ACTIVE), whole(None)),
         *(floats(None, 1, 1), floats(None, ACTIVE, 2 * POINTS), by_output, by_output, floats(None, POINTS, q, ACTIVE)),
-        *(floats(2, 1 + model.inputs, None), whole(None), whole(2), whole(None)),
+        *(floats(2, 1 + model.inputs, None), whole(None, 1 + ACTIVE), floats(None, n, ACTIVE), whole(2), whole(None)),
     )
     weights = Weights(floats(None, POINTS, n), by_output, by_output, floats(None, n, POINTS * q))
     varying = floats(*network.kernel.shape), floats(None, model.parameters), floats(None, n, None)
+    drive = Drive(floats(None, POINTS, n), floats(None, POINTS, n, None)) if scheduled else ()
     motion = [Motion(floats(None, model.parameters), floats(None, n, None))] if model.timing_parameters else []
-    return traced_step(step, *varying, floats(3, n), floats(4), window, weights, *motion)
+    return traced_step(step, *varying, floats(3, n), floats(4), window, weights, drive, *motion)
 
 
 def _linearised(
@@ -195,6 +210,18 @@ def _linearised(
         arranged(at.state),
         arranged(tf.gather(at.parameter, columns, axis=1)),
         None if at.noise is None else arranged(at.noise),
+    )
+
+
+def _within_bounds(model: Model, f: Linearisation, state: tf.Tensor, width: tf.Tensor) -> Linearisation:
+    """No rate takes a state to its bound in less than a share of the interval. Unlike a stop, that is continuous."""
+    pace = _BOUND_PACE / width
+    least, most = (model.lower - state) * pace, (model.upper - state) * pace
+    held = tf.expand_dims((f.value < least) | (f.value > most), 3)
+    return f._replace(
+        value=tf.where(f.value < least, least, tf.where(f.value > most, most, f.value)),
+        state=tf.where(held, -np.eye(model.states) * tf.expand_dims(pace, 3), f.state),
+        parameter=tf.where(held, np.float64(0), f.parameter),
     )
 
 

@@ -19,8 +19,7 @@ def stepped_kernel(grid: Grid, terms: Riccati, initial: np.ndarray) -> np.ndarra
             at = slice(first, min(first + stride, own.stop))
             maps = _interval_maps(*(term[at].mean(axis=1) * grid.width[at, None, None] for term in terms))
             covariances.append(_after_each(covariances[-1][-1], maps)[1:])
-        knots = grid.knots(record)
-        centres = grid.centres[grid.unit_record == record]
+        knots, centres = grid.knots(record), grid.centres_of(record)
         entries = entries_of(_positive(np.concatenate(covariances)))
         kernels.append(np.stack([np.interp(centres, knots, column) for column in entries.T], axis=1))
     return np.concatenate(kernels)

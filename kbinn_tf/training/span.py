@@ -29,9 +29,14 @@ class Span:
         edges = np.append(grid.first[grid.openings], grid.units)
         self._rows = list(itertools.starmap(slice, itertools.pairwise(edges)))
         for record in range(len(self._rows)):
-            knots = grid.knots(record)
+            knots, (times, jumps) = grid.knots(record), np.reshape(network.breaks[record], (-1, 2)).T
+            # A break has a second knot, for the values just after it. The interval between the two is left out.
+            at = np.searchsorted(knots, times)
+            knots = np.insert(knots, at + 1, times + np.spacing(abs(times) + np.diff(knots)[at]))
             units, rates = with_rate(functools.partial(network.hidden, record=record), tf.constant(knots))
             kernels = _control_points(units.numpy(), rates.numpy(), np.diff(knots)[:, None])
+            spare = 3 * (at + np.arange(len(at)))
+            kernels = np.delete(kernels, np.r_[spare[jumps == 0], spare + 1, spare + 2], axis=0)
             basis, strength, mixing = np.linalg.svd(np.column_stack([kernels, np.ones(len(kernels))]), False)
             kept = strength > _WEAKEST * strength[0]
             self._bases.append(basis[:, kept])

@@ -13,6 +13,7 @@ from kbinn_tf.training.span import Span
 # A step takes time in proportion to the cube of a record's output weights.
 _MOST_WEIGHTS = 2048
 _MOST_UNITS = 512
+MOST_BREAKS = 100  # in a record
 
 
 def last_widths(features: Sequence[int], states: int, options: Options) -> list[int]:
@@ -20,10 +21,14 @@ def last_widths(features: Sequence[int], states: int, options: Options) -> list[
     return [max(options.mean_units[-1], min(count, _MOST_UNITS, _MOST_WEIGHTS // states)) for count in features]
 
 
-def mean_span(grid: Grid, widths: Sequence[int], states: int, options: Options) -> Span:
-    """Its units lie as the knots do, without those that are there for ψ."""
+def mean_span(
+    grid: Grid, widths: Sequence[int], states: int, options: Options, turning: np.ndarray | bool = False
+) -> Span:
+    """Its units lie as the knots do, without those that are there for ψ. More set in at the `turning` intervals."""
     marks = [np.delete(grid.knots(record), np.s_[1 : 1 + OPENING_KNOTS]) for record in range(len(widths))]
-    return _span(grid, marks, [(*options.mean_units[:-1], width) for width in widths], states, options.seed, "mean")
+    few = (np.bincount(grid.record, grid.broken | turning) <= MOST_BREAKS)[grid.record]
+    layers = [(*options.mean_units[:-1], width) for width in widths]
+    return _span(grid, marks, layers, states, options.seed, "mean", grid.broken | (turning & few))
 
 
 def covariance_span(grid: Grid, kernel: np.ndarray, options: Options) -> Span:
@@ -40,9 +45,17 @@ def covariance_span(grid: Grid, kernel: np.ndarray, options: Options) -> Span:
 
 
 def _span(
-    grid: Grid, marks: list[np.ndarray], widths: Sequence[Sequence[int]], outputs: int, seed: int, name: str
+    grid: Grid,
+    marks: list[np.ndarray],
+    widths: Sequence[Sequence[int]],
+    outputs: int,
+    seed: int,
+    name: str,
+    turning: np.ndarray | bool = False,
 ) -> Span:
-    network = TanhNetwork([(each[0], each[-1]) for each in marks], widths, outputs, seed, name)
+    chosen = [turning & (grid.record == record) for record in range(len(marks))]
+    breaks = [(grid.left[own], grid.broken[own]) for own in chosen]
+    network = TanhNetwork([(each[0], each[-1]) for each in marks], widths, outputs, seed, name, breaks)
     random = np.random.default_rng(seed)
     for record, each in enumerate(marks):
         network.spread(record, each, random)

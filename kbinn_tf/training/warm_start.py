@@ -13,14 +13,12 @@ from kbinn_tf.problem.first_guess import FirstGuess
 from kbinn_tf.problem.problem import Scales
 from kbinn_tf.training.layout import POINTS
 from kbinn_tf.training.loss import Terms
-from kbinn_tf.training.mean import MeanTraining, stage_at
+from kbinn_tf.training.mean import INITIAL_FLOOR, MeanTraining, stage_at
 from kbinn_tf.training.mean_step import Along, Weights
 
 # Each state's process noise, as a multiple of √(RMS of x' · standard deviation of x).
 _LOOSENESS = (1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4)
 _ALWAYS_TRIED = 0.03
-# The least standard deviation of an initial state, as a share of the state's size.
-INITIAL_FLOOR = 1e-3
 
 
 class WarmStart(NamedTuple):
@@ -42,8 +40,10 @@ def warm_start(training: MeanTraining, first: FirstGuess, loosest: float = 1.0) 
         equation = equation_weights(training, along, slack + spread_of(along.process_gain, problem.process_variance))
         std = np.sqrt(bin_variance(training, along, first.estimate.noise_variance))
         weights = Weights(equation, std, np.zeros_like(std), np.zeros((len(std), len(size), std[0].size)))
-        initial = 1 / np.fmax(np.sqrt(problem.initial_variance), INITIAL_FLOOR * size)
-        descent = training.minimise(stage_at(along, weights, initial, Terms(1.0, 0.0, 1.0)), steps=30, tolerance=0.3)
+        initial = 1 / np.fmax(np.sqrt(problem.starts.variance), INITIAL_FLOOR * size)
+        # Jumps are as loose as the equations. Otherwise a wrong amount would be undone in the interval after it.
+        stage = stage_at(along, weights, initial, Terms(1.0, 0.0, 1.0))._replace(jump=max(looseness, INITIAL_FLOOR))
+        descent = training.minimise(stage, steps=30, tolerance=0.3)
         along, parameters, costs = descent.point.along, descent.point.parameters, costs + descent.costs
         # Laplace's approximation, with one random increment for each unit and state.
         spread = (np.mean(np.log(equation)) + np.mean(np.log(size))) * training.weight_count

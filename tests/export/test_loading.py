@@ -147,7 +147,7 @@ def edited(change):
         (lambda v: shutil.rmtree(v / "assets.extra"), "not exported by kbinn_tf"),
         (lambda v: (v / "assets.extra/kbinn.json").write_bytes(b'{"format": \xff'), "cannot be understood"),
         (lambda v: (v / "assets.extra/kbinn.json").write_text("[]"), "cannot be understood"),
-        (edited(lambda about: about.update(format=2, states=None)), "format 2.*Upgrade"),
+        (edited(lambda about: about.update(format=3, states=None)), "format 3.*Upgrade"),
         (edited(lambda about: about.pop("outputs")), "lacks 'outputs'"),
         (edited(lambda about: about["inputs"].pop()), "another model"),
         (shutil.rmtree, "holds no export"),

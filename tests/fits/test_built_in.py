@@ -20,7 +20,7 @@ def test_each_system_finds_its_example(name):
     result = kb.identify(system, kb.Record(example.time, example.outputs, example.inputs, example.start))
     assert result.status == "ok", result.warnings
     for parameter, truth in example.parameters.items():
-        assert abs(result.parameters[parameter].value - truth) < 4 * result.parameters[parameter].std_error, parameter
+        assert abs(result.parameters[parameter].value - truth) <= 4 * result.parameters[parameter].std_error, parameter
 
 
 @needs_data

@@ -57,7 +57,7 @@ def test_a_mistake_in_the_model_is_named(dynamics, message):
     [
         (lambda: kb.Parameter("k", -1.0, lower=0.0), "outside its bounds"),
         (lambda: kb.Parameter("k", float("nan")), "finite number"),
-        (lambda: kb.Input("u", hold="cubic"), '"zero" or "linear"'),
+        (lambda: kb.Input("u", hold="spline"), '"linear" or "cubic"'),
         (lambda: spring(states="x x"), "two states"),
         (lambda: spring(outputs="xx"), 'Did you mean "x"'),
         (lambda: spring(states=[f"x{i}" for i in range(51)]), "limit is 50"),

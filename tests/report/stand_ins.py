@@ -68,6 +68,7 @@ def large_result(rows=500, states=2, outputs=1, records=1, name="x"):
         states=[kb.State(each, unit=name) for each in names],
         outputs=[kb.Output(each, unit=name) for each in names[:outputs]],
         inputs=[],
+        parameters=[],
     )
     problem = SimpleNamespace(system=system, model=SimpleNamespace(read_states=tuple(range(outputs))))
     return result_with(

@@ -12,8 +12,10 @@ from PIL import Image
 import kbinn_tf as kb
 from kbinn_tf.report.diagnostics import force_figure, residuals_figure
 from kbinn_tf.report.figures import estimate_figure
+from kbinn_tf.report.overview import overview_figure
 from kbinn_tf.report.sheet import BLUE, GREY, ORANGE, RED
 from kbinn_tf.report.thinning import envelope, extremes, scattered
+from tests import conditions
 from tests.report.stand_ins import AWKWARD, large_result
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning", "error::RuntimeWarning")
@@ -166,3 +168,16 @@ def test_thinning_keeps_the_extremes_and_the_order(count, seed):
     assert (np.nanmin(low), np.nanmax(high)) == (np.nanmin(values), np.nanmax(values))
     assert (np.diff(rows) > 0).all()
     assert list(scattered(count, 100)[[0, -1]]) == [0, count - 1]
+
+
+def test_many_records_get_an_overview_that_marks_their_events():
+    trap = conditions.doses(0)
+    fit = kb.identify(trap.system, trap.record * 3, kb.Options(architecture="none"))._fit
+    measured, by_record, *small = overview_figure(fit).axes
+    assert len(measured.lines[0].get_xdata()) == len(by_record.lines[0].get_xdata()) == 6 * 13
+    assert [panel.get_title(loc="left") for panel in small] == [f"Record {index}" for index in range(6)]
+    [marks] = [line for line in small[1].lines if line.get_marker() == "v"]
+    assert marks.get_xdata().tolist() == conditions.DOSE_TIMES.tolist()
+    # The curve follows the doses that fall between two samples.
+    time, level = max(small[1].lines, key=lambda line: len(line.get_xdata())).get_data()
+    assert level == pytest.approx(300 * conditions.oral_level(time, *trap.values), abs=0.02)

@@ -1,0 +1,26 @@
+"""What an export of a system will not be able to do, so that it can be said before the fit."""
+
+from collections.abc import Sequence
+from typing import Any
+
+from kbinn_tf.model.system import System
+
+
+def caveats(system: System, records: Sequence[Any]) -> list[str]:
+    found = []
+    if any(record.events for record in records):
+        found.append(
+            "An export's signatures will follow only the system's events, and not a record's. kb.load follows both. "
+            "To serve them, declare them in System(events=...), with constants for what differs."
+        )
+    if late := [signal.name for signal in system.inputs if signal.delay != 0]:
+        found.append(
+            f'An export\'s signature "resume" will not know {", ".join(late)} from before its request, as the delay '
+            'needs. To continue a stream, send those samples again to "for_unit", or use kb.load.'
+        )
+    if smooth := [signal.name for signal in system.inputs if signal.hold == "cubic"]:
+        found.append(
+            f"An export will draw the curve of {', '.join(smooth)} through the samples that it has, so a stream in "
+            "pieces is less exact than a whole record. Send long pieces, or sample that input faster."
+        )
+    return found

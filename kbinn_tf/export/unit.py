@@ -1,0 +1,38 @@
+"""What an export holds fixed, and what a new unit may bring of its own."""
+
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from kbinn_tf.analysis.fit import Fit
+from kbinn_tf.model.schedule import Agenda
+from kbinn_tf.model.system import names
+from kbinn_tf.problem.timeline import numbers_of
+
+
+class Unit(NamedTuple):
+    parameters: np.ndarray  # all of the system's
+    constants: list[int]  # those that a fitted record gave a value, and so a stream may
+    agenda: Agenda | None  # the system's. None if no fitted record had a schedule
+    numbers: np.ndarray  # the agenda's, at these parameters
+
+    def by_stream(self, constants: tf.Tensor, time: tf.Tensor) -> tf.Tensor:
+        """[parameters, streams], from constants [constants, streams]."""
+        shared = tf.broadcast_to(tf.constant(self.parameters[:, None]), [len(self.parameters), tf.size(time)])
+        if not self.constants:
+            return shared
+        source = np.arange(len(self.parameters))
+        source[self.constants] = len(source) + np.arange(len(self.constants))
+        return tf.gather(tf.concat([shared, constants], 0), source)
+
+
+def unit_of(fit: Fit) -> Unit:
+    system, free, series = fit.problem.system, fit.problem.free, fit.problem.series
+    parameters = np.where(free.index[0] >= 0, fit.views[0].start.parameters, free.usual)
+    given = {name for each in series for name in each.constants}
+    constants = [column for column, name in enumerate(names(system.parameters)) if name in given]
+    if series[0].schedule is None:
+        return Unit(parameters, constants, None, np.zeros(0))
+    agenda = Agenda(system.events, names(system.states), system.inputs)
+    return Unit(parameters, constants, agenda, numbers_of(agenda, names(system.parameters), parameters[None])[0])

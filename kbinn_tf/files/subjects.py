@@ -1,0 +1,180 @@
+"""One long table as a record for each subject, with its constants and its doses."""
+
+import dataclasses
+import numbers
+import os
+from collections.abc import Mapping
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from kbinn_tf.base import limits
+from kbinn_tf.base.errors import InputError, suggest
+from kbinn_tf.files import matching
+from kbinn_tf.files.cells import clean, is_missing, to_numbers
+from kbinn_tf.files.clock import Clock
+from kbinn_tf.files.dosing import dose_events, dosing_columns, unmeasured_rows
+from kbinn_tf.files.matching import Match, Signal
+from kbinn_tf.files.model_time import model_time
+from kbinn_tf.files.reading import Channels, Settings, read_columns, record_of, rows_with_a_time, source_name
+from kbinn_tf.files.signals import in_model_unit
+from kbinn_tf.files.table import Table
+from kbinn_tf.model.record import Record, title_of
+from kbinn_tf.model.system import names
+
+
+def read_records(
+    source: str | os.PathLike[str] | pd.DataFrame,
+    system: Channels,
+    by: str | int | None = None,
+    doses: Mapping[str, str | int] | None = None,
+    columns: Mapping[str, str | int] | None = None,
+    time_column: str | int | None = None,
+    start: Any = None,
+    *,
+    sample_time: float | None = None,
+    time_unit: str | None = None,
+    sheet: str | None = None,
+    decimal: str | None = None,
+    inputs_only: bool = False,
+) -> list[Record]:
+    """Read a record for each value in the column `by`, named after it, in the order in which they first appear.
+
+    A column named after a fixed parameter, or given to one in `columns`, holds the records' constants. `doses` maps a
+    state to the column of amounts that are added to it. The other arguments are those of `read_record`.
+    """
+    fixed, columns = _fixed_parameters(system), {} if columns is None else columns
+    if not hasattr(columns, "items"):
+        raise InputError(f'columns is {columns!r}. Give a dict, such as {{"level": "DV"}}.')
+    amounts = _dose_signals(system, doses)
+    subject = [] if by is None else [Signal(str(by), "subject", str(by), "")]
+    channels = {name: column for name, column in columns.items() if name not in fixed or name in _channel_names(system)}
+    settings = Settings(channels, time_column, sample_time, time_unit, sheet, decimal, inputs_only)
+    table, clock, values, taken = read_columns(source, system, settings, [*subject, *amounts])
+    found = [matching.match_named(table, signal) for signal in (*subject, *amounts)]
+    taken |= {match.index for match in found[len(subject) :]}
+    constants = _constant_columns(table, fixed, {k: v for k, v in columns.items() if k not in channels}, taken)
+    taken |= {match.index for match in (*found, *constants.values())}
+    given, known = (
+        {signal.name: _numbers(table, signal, match, decimal) for signal, match in pairs}
+        for pairs in (zip(amounts, found[len(subject) :], strict=True), constants.items())
+    )
+    dosing = dosing_columns(table, given, taken, decimal)
+    dosed = np.any([np.zeros(len(clock.values)), *map(np.nan_to_num, given.values())], axis=0)
+    measured = [column for signal, column in values.items() if signal.role == "output"]
+    for column in measured:
+        column[unmeasured_rows(table, column, dosed, dosing)] = np.nan
+    rows = rows_with_a_time(clock, [*values.values(), *given.values()], table)
+    # A row that only gives a dose is an event, and no sample.
+    sampled = ~dosed | inputs_only | np.isfinite([*values.values(), clock.values * np.nan]).any(axis=0)
+
+    records = []
+    for name, own in (_subjects(table, found[0].index, rows) if subject else {source_name(source): rows}).items():
+        title, notes = f"{table.source}, {title_of(name)}" if subject else table.source, list(table.notes)
+        time, begin = model_time(_own_clock(clock, own, sample_time), start, settings.model_unit, title, notes)
+        events = dose_events(table, own, time, given, dosing, clock, settings.model_unit)
+        kept = sampled[own] | ~sampled[own].any()
+        parts = record_of(system, table, values, own[kept], time[kept], notes, replicates=True)
+        conditions = {key: _constant(table, key, column, own, name) for key, column in known.items()}
+        records.append(
+            Record(
+                *parts,
+                begin,
+                name=name,
+                notes=tuple(notes),
+                constants=conditions,
+                events=events,
+                _subject=bool(subject),
+            )
+        )
+    return records
+
+
+def _channel_names(system: Channels) -> list[str]:
+    return [*names(system.outputs), *names(system.inputs)]
+
+
+def _fixed_parameters(system: Any) -> dict[str, str]:
+    """Their units by name, from a system or from a loaded estimator."""
+    if not hasattr(system, "parameters"):
+        raise InputError('Call read_records(source, system, by), with the column of subjects as in by="ID".')
+    declared: Any = system.parameters
+    by_name = declared if isinstance(declared, dict) else dict(zip(names(declared), declared, strict=True))
+    return {name: each.unit for name, each in by_name.items() if each.fixed}
+
+
+def _dose_signals(system: Any, doses: Mapping[str, str | int] | None) -> list[Signal]:
+    if doses is not None and not hasattr(doses, "items"):
+        raise InputError(f'doses is {doses!r}. Give the column for each state, such as {{"gut": "AMT"}}.')
+    units = {state.name: state.unit for state in system.states}
+    for name in doses or {}:
+        if name not in units:
+            raise InputError(f'doses: the system has no state "{name}". {suggest(name, units)}')
+    return [Signal(name, "dose of", str(column), units[name]) for name, column in (doses or {}).items()]
+
+
+def _constant_columns(
+    table: Table, fixed: Mapping[str, str], columns: Mapping[str, str | int], taken: set[int]
+) -> dict[Signal, Match]:
+    found = {}
+    for name, unit in fixed.items():
+        signal = Signal(name, "constant", str(columns.get(name, name)), unit)
+        if (
+            match := matching.match_named(table, signal)
+            if name in columns
+            else matching.match_free(table, signal, taken)
+        ):
+            found[signal] = match
+            table.notes.append(f'The constant "{name}" is from the column "{table.headers[match.index].title}".')
+    return found
+
+
+def _numbers(table: Table, signal: Signal, match: Match, decimal: str | None) -> np.ndarray:
+    unit = signal.unit if match.unit in ("", "-") else match.unit
+    values = to_numbers(table.load([match.index])[0], table, match.index, decimal, unit)
+    return in_model_unit(values, signal, match, table, radians=False)
+
+
+def _subjects(table: Table, column: int, rows: np.ndarray) -> dict[str, np.ndarray]:
+    table.text.add(column)
+    cells, found = table.load([column])[0], dict[str, list[int]]()
+    for row in rows.tolist():
+        cell = cells[row]
+        if is_missing(cell):
+            raise InputError(f"{table.place(row, column)}: the row has no subject. Write it in every row.")
+        whole = isinstance(cell, numbers.Real) and not isinstance(cell, numbers.Integral) and float(cell).is_integer()
+        found.setdefault(str(int(cell)) if whole else clean(cell), []).append(row)
+        if len(found) > limits.MAX_RECORDS:
+            raise InputError(
+                f'{table.source}: the column "{table.headers[column].title}" has more than {limits.MAX_RECORDS:,} '
+                "different values, the limit on records. Check that it names the subjects, or split the table."
+            )
+    return {name: np.array(own) for name, own in found.items()}
+
+
+def _own_clock(clock: Clock, rows: np.ndarray, sample_time: float | None) -> Clock:
+    """Where time counts from the first sample, it does so for each subject, as if that had a file of its own."""
+    values, origin = clock.values[rows], clock.origin
+    if sample_time:
+        values = np.arange(len(rows)) * float(sample_time)
+    elif origin is not None:
+        first = float(values.min())
+        shift: Any = Decimal(repr(first)) if isinstance(origin, Decimal) else pd.Timedelta(first, "s").to_timedelta64()
+        values, origin = np.round(values - first, 9), origin + shift
+    return dataclasses.replace(clock, values=values, origin=origin)
+
+
+def _constant(table: Table, name: str, column: np.ndarray, rows: np.ndarray, subject: str) -> float:
+    filled = rows[~np.isnan(column[rows])]
+    if not len(filled):
+        raise InputError(
+            f'{table.place(rows[0])}: {title_of(subject)} has no value of the constant "{name}". Give one.'
+        )
+    for row in filled[column[filled] != column[filled[0]]]:
+        raise InputError(
+            f'{table.place(row)}: the constant "{name}" changes from {column[filled[0]]:.10g} to {column[row]:.10g} '
+            f"within {title_of(subject)}. Correct it, or declare it as an Input if it varies in time."
+        )
+    return float(column[filled[0]])

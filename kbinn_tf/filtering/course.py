@@ -1,0 +1,120 @@
+"""All the records of a fit end to end, cut into the chunks that the compiled filter takes.
+
+Each row says whose it is and whether that record begins there, so hundreds of short records are one call.
+"""
+
+from collections.abc import Sequence
+from typing import NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from kbinn_tf.graph.linearisation import Model
+from kbinn_tf.model.series import Series
+from kbinn_tf.problem.timeline import rows_of, timeline_of
+
+CHUNK_ROWS = 4096
+CHUNK_RECORDS = 128
+# In front of the step's own columns: the record's place in the chunk, and 1 where it begins. With a schedule also 1 at
+# each of the record's own rows, as against its instants.
+LABELS = 3
+
+
+class Block(NamedTuple):
+    """Rows that are filtered together, and the records that they belong to."""
+
+    rows: slice
+    records: slice
+
+
+class Table(NamedTuple):
+    """A block's rows with its instants, which each lane has in its own order."""
+
+    rows: np.ndarray  # [rows and instants, columns, lanes]
+    position: np.ndarray  # [rows, lanes], where the records' own rows are
+
+
+class Course:
+    """Either all the records have a schedule or none. With one, a block holds whole records."""
+
+    def __init__(self, model: Model, series: Sequence[Series]) -> None:
+        self.model, self.series, self.scheduled = model, series, series[0].schedule is not None
+        self.edges = np.cumsum([0, *(len(each.time) for each in series)])
+        self.outputs = series[0].outputs if len(series) == 1 else np.concatenate([each.outputs for each in series])
+        self.blocks: list[Block] = []
+        self._kept: dict[int, tf.Tensor | Table] = {}
+        row, edges = 0, self.edges
+        while row < edges[-1]:
+            first = int(np.searchsorted(edges, row, side="right")) - 1
+            stop = min(row + CHUNK_ROWS, edges[min(first + CHUNK_RECORDS, len(series))])
+            if self.scheduled:
+                stop = max(edges[first + 1], edges[np.searchsorted(edges, stop, side="right") - 1])
+            self.blocks.append(Block(slice(row, int(stop)), slice(first, int(np.searchsorted(edges, stop)))))
+            row = int(stop)
+
+    def openings(self, block: Block) -> np.ndarray:
+        """Where in the block each of its records has its first row."""
+        return np.maximum(self.edges[block.records] - block.rows.start, 0)
+
+    def chunk(self, block: Block) -> tf.Tensor:
+        """[CHUNK_ROWS, columns], for records without a schedule."""
+        if block.rows.start not in self._kept:
+            parts = []
+            for slot, series in enumerate(self.series[block.records]):
+                edge = self.edges[block.records.start + slot]
+                rows = np.arange(max(block.rows.start - edge, 0), min(block.rows.stop - edge, len(series.time)))
+                labels = np.full(len(rows), slot), rows == 0, np.ones(len(rows))
+                parts.append(np.column_stack([*labels, plain_rows(series, rows)]))
+            self._kept[block.rows.start] = padded(np.concatenate(parts))
+        return self._kept[block.rows.start]
+
+    def table(self, block: Block, parameters: np.ndarray) -> Table:
+        """For records with a schedule, and their parameters [records, parameters, lanes]."""
+        series, lanes = self.series[block.records], parameters.shape[2]
+        if any(each.schedule and each.schedule.agenda.formulas for each in series):
+            return self._table(series, parameters)
+        if block.rows.start not in self._kept:
+            self._kept[block.rows.start] = self._table(series, parameters[:, :, :1])
+        return Table(*(np.broadcast_to(part, (*part.shape[:-1], lanes)) for part in self._kept[block.rows.start]))
+
+    def size(self, block: Block) -> int:
+        """About how many rows and instants the block has."""
+        agendas = [each.schedule.agenda for each in self.series[block.records] if each.schedule]
+        copies = 1 + len(agendas[0].delayed) if agendas else 1
+        return (block.rows.stop - block.rows.start) * copies + 2 * sum(len(agenda.events) for agenda in agendas)
+
+    def _table(self, records: Sequence[Series], parameters: np.ndarray) -> Table:
+        parts, positions, count = [], [], 0
+        for slot, (series, own) in enumerate(zip(records, parameters, strict=True)):
+            rows, position = scheduled_rows(self.model, series, own.T)
+            labels = np.zeros((*rows.shape[:2], LABELS))
+            labels[:, :, 0], labels[:, 0, 1] = slot, 1
+            labels[np.arange(len(rows))[:, None], position, 2] = 1
+            parts.append(np.concatenate([labels, rows], axis=2))
+            positions.append(position + count)
+            count += rows.shape[1]
+        return Table(np.moveaxis(np.concatenate(parts, axis=1), 0, 2), np.concatenate(positions, axis=1).T)
+
+
+def plain_rows(series: Series, rows: np.ndarray) -> np.ndarray:
+    """(previous time, time, previous inputs, inputs, outputs) at these rows."""
+    before = np.maximum(rows - 1, 0)
+    columns = [series.time[before], series.time[rows], series.inputs[before], series.inputs[rows]]
+    return np.column_stack([*columns, series.outputs[rows]])
+
+
+def scheduled_rows(model: Model, series: Series, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """The step's rows [lanes, rows and instants, columns], and where the record's own are [lanes, rows]."""
+    if series.schedule is None:
+        rows = np.arange(len(series.time))
+        return np.tile(plain_rows(series, rows), (len(parameters), 1, 1)), np.tile(rows, (len(parameters), 1))
+    line = timeline_of(series.schedule, parameters)
+    outputs = np.broadcast_to(series.outputs, (len(parameters), *series.outputs.shape))
+    return rows_of(line, outputs, model.cubic), line.position
+
+
+def padded(rows: np.ndarray) -> tf.Tensor:
+    """At most CHUNK_ROWS rows as a chunk."""
+    chunk = np.zeros((CHUNK_ROWS, *rows.shape[1:]))
+    chunk[: len(rows)] = rows
+    return tf.constant(chunk)

@@ -1,0 +1,75 @@
+"""What drives one record beyond plain rows: its events, and its inputs as curves that a delay can shift."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kbinn_tf.model.events import Event
+from kbinn_tf.model.parts import Input
+
+
+class Formula(NamedTuple):
+    """One of an agenda's numbers that is a function of the parameters."""
+
+    entry: int
+    function: Callable[[Any], Any]
+    role: str
+
+
+class Agenda:
+    """The delays and the events as one vector: each input's delay, then each event's time, duration and amounts."""
+
+    def __init__(self, events: Sequence[Event], states: Sequence[str], inputs: Sequence[Input]) -> None:
+        self.events, self.inputs, self.formulas = events, inputs, list[Formula]()
+        self.numbers = np.zeros(len(inputs) + len(events) * (2 + len(states)))
+        self.keep = np.ones((len(events), len(states)))  # 0 where a state is set
+        self.lasting = np.flatnonzero([event.duration != 0 for event in events])
+        self.delayed = [index for index, signal in enumerate(inputs) if signal.delay != 0]
+        for index, signal in enumerate(inputs):
+            self._enter(index, signal.delay, f'the delay of "{signal.name}"')
+        for index, event in enumerate(events):
+            first = len(inputs) + index * (2 + len(states))
+            self._enter(first, event.time, "an event's time")
+            self._enter(first + 1, event.duration, "an event's duration")
+            for name, amount in event.amounts.items():
+                self._enter(first + 2 + states.index(name), amount, f'an event\'s amount for "{name}"')
+                self.keep[index, states.index(name)] = name not in (event.set or ())
+
+    def __bool__(self) -> bool:
+        """Whether plain rows will not do."""
+        return bool(self.events or self.delayed) or any(signal.hold == "cubic" for signal in self.inputs)
+
+    def _enter(self, entry: int, value: Any, role: str) -> None:
+        if callable(value):
+            self.formulas.append(Formula(entry, value, role))
+        else:
+            self.numbers[entry] = value
+
+
+@dataclass(frozen=True, eq=False)
+class Schedule:
+    agenda: Agenda
+    parameters: Sequence[str]  # the names that the agenda's functions may read
+    time: np.ndarray  # [earlier + rows]
+    curves: np.ndarray  # [earlier + rows, inputs, 4], as from `curves_of`
+    earlier: int = 0  # rows before the start, which only say what the inputs were
+
+
+def curves_of(time: np.ndarray, values: np.ndarray, inputs: Sequence[Input]) -> np.ndarray:
+    """Each input from each row to the next, as a polynomial in the time since that row, lowest power first."""
+    curves, steps = np.zeros((*values.shape, 4)), np.diff(time)
+    curves[:, :, 0] = values
+    for curve, column, signal in zip(np.swapaxes(curves, 0, 1), values.T, inputs, strict=True):
+        if signal.hold == "linear":
+            np.divide(np.diff(column), steps, out=curve[:-1, 1], where=steps > 0)
+        elif signal.hold == "cubic":
+            from scipy.interpolate import CubicSpline
+
+            # Two values at one time are a jump, and each side has its own spline.
+            for rows in np.split(np.arange(len(time)), np.flatnonzero((steps == 0) & (np.diff(column) != 0)) + 1):
+                rows = rows[np.diff(time[rows], append=np.inf) > 0]
+                if len(rows) > 1:
+                    curve[rows[:-1]] = CubicSpline(time[rows], column[rows]).c[::-1].T
+    return curves

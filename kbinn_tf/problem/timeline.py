@@ -1,0 +1,248 @@
+"""A record's rows merged with its instants: where an event begins or ends, and where a delayed input turns.
+
+Instants may move with the parameters, so each lane has its own order. The first axis holds the lanes. The code is
+written on a few operations that NumPy and TensorFlow both have, so that an exported graph runs it too.
+"""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kbinn_tf.base.errors import InputError
+from kbinn_tf.graph.tracing import Values, trace_formula
+from kbinn_tf.model.events import ROUNDING
+from kbinn_tf.model.schedule import Agenda, Schedule
+from kbinn_tf.model.series import Series
+
+
+class Arrays:
+    """The operations, in NumPy. All work along the second axis."""
+
+    library: Any = np  # for where, maximum, minimum and zeros_like, which are the same in both
+
+    def join(self, arrays: Sequence[Any], axis: int = 1) -> Any:
+        return np.concatenate(arrays, axis)
+
+    def order(self, array: Any) -> Any:
+        return np.argsort(array, axis=1, kind="stable")
+
+    def take(self, array: Any, index: Any) -> Any:
+        """Each lane's entries at that lane's indices."""
+        return array[np.arange(len(array))[:, None], index]
+
+    def pick(self, array: Any, index: np.ndarray) -> Any:
+        """The same entries of every lane."""
+        return array[:, index]
+
+    def cumsum(self, array: Any) -> Any:
+        return np.cumsum(array, axis=1)
+
+    def count(self, flags: Any) -> Any:
+        """How many are true up to and with each entry."""
+        return np.cumsum(flags, axis=1)
+
+    def size(self, array: Any) -> Any:
+        return array.shape[1]
+
+    def extremes(self, array: Any) -> Any:
+        return array.min(), array.max()
+
+    def every(self, flags: Any) -> Any:
+        return flags.all(axis=1)
+
+
+NUMPY = Arrays()
+
+
+class Plan(NamedTuple):
+    """An agenda's numbers."""
+
+    delays: Any  # [lanes, inputs]
+    time: Any  # [lanes, events]
+    duration: Any
+    jump: Any  # [lanes, events, states]: the state after an event is keep · the state before + jump
+    rate: Any  # [lanes, events, states], for the duration
+
+
+class Timeline(NamedTuple):
+    """Arrays are [lanes, rows, ...]. `bends` and `rate` hold from a row to the next."""
+
+    time: Any
+    inputs: Any  # as the model sees them, after their delays
+    bends: Any  # the coefficients of each input's squared time since the row, then those of its cube
+    rate: Any  # what lasting events add to x'
+    keep: Any
+    jump: Any
+    sample: Any  # the record's row, or −1 at an instant
+    position: Any  # [lanes, the record's rows]: where those are
+
+
+def numbers_of(agenda: Agenda, names: Sequence[str], parameters: np.ndarray) -> np.ndarray:
+    """The agenda's vector for each row of parameters."""
+    numbers, found = np.tile(agenda.numbers, (len(parameters), 1)), {}
+    p = Values("p", dict(zip(names, parameters.T.copy(), strict=True)))
+    for entry, function, role in agenda.formulas:
+        if id(function) not in found:
+            try:
+                found[id(function)] = np.broadcast_to(np.asarray(function(p), float), len(parameters))
+            except Exception as error:
+                trace_formula(function, role, names)
+                raise InputError(f"The function for {role} fails: {error}") from None
+        numbers[:, entry] = found[id(function)]
+    return numbers
+
+
+def plan_of(agenda: Agenda, numbers: Any, xp: Arrays = NUMPY) -> Plan:
+    (events, states), inputs = agenda.keep.shape, len(agenda.inputs)
+    table = xp.pick(numbers, inputs + np.arange(events * (2 + states)).reshape(events, 2 + states))
+    duration, amounts = table[:, :, 1:2], table[:, :, 2:]
+    spread = xp.library.where(duration > 0, amounts * agenda.keep, xp.library.zeros_like(amounts))
+    rate = spread / xp.library.maximum(duration, 1e-300)
+    return Plan(numbers[:, :inputs], table[:, :, 0], duration[:, :, 0], amounts - spread, rate)
+
+
+def is_possible(agenda: Agenda, numbers: Any, xp: Arrays = NUMPY) -> Any:
+    """Which lanes have only finite numbers, and no negative delay or duration."""
+    plan = plan_of(agenda, numbers, xp)
+    return xp.every(abs(numbers) < np.inf) & xp.every(xp.join([plan.delays, plan.duration]) >= 0)
+
+
+def timing_of(schedule: Schedule, parameters: np.ndarray) -> np.ndarray:
+    """For each row of parameters: the delays, and when the events begin and end."""
+    plan = plan_of(schedule.agenda, numbers_of(schedule.agenda, schedule.parameters, parameters))
+    return np.hstack([plan.delays, plan.time, plan.time + plan.duration])
+
+
+def event_spans(schedule: Schedule, parameters: np.ndarray) -> np.ndarray:
+    """[events, 2]: when each begins and ends."""
+    return timing_of(schedule, parameters[None])[0, len(schedule.agenda.inputs) :].reshape(2, -1).T
+
+
+def merged(
+    agenda: Agenda,
+    plan: Plan,
+    time: Any,
+    curves: Any,
+    start: Any,
+    marks: Any,
+    turns: dict[int, np.ndarray] | None = None,
+    xp: Arrays = NUMPY,
+) -> Timeline:
+    """From times [lanes, rows], curves [lanes, rows, inputs, 4] and starts [lanes, 1].
+
+    `marks` are further instants, at which nothing happens. `turns` may give the only rows at which a delayed input
+    changes its curve.
+    """
+    own = [(time, curves[:, :, index]) for index in range(len(agenda.inputs))]
+    for index, rows in (turns or {}).items():
+        own[index] = xp.pick(time, rows), xp.pick(curves[:, :, index], rows)
+    # At equal times the order is this one: a sample sees an input's new value, and comes before an event.
+    groups = [own[index][0] + plan.delays[:, index : index + 1] for index in agenda.delayed]
+    groups += [time, marks, plan.time, xp.pick(plan.time + plan.duration, agenda.lasting)]
+    edges = [0]
+    for group in groups:
+        edges.append(edges[-1] + xp.size(group))
+    leads = [-1] * len(agenda.delayed) + [0, 0, 1, 1]
+    keys = xp.join([group + lead * ROUNDING * abs(group) for group, lead in zip(groups, leads, strict=True)])
+    order = xp.order(keys)
+    instants, begun = xp.take(xp.join(groups), order), xp.take(keys, order) >= start
+
+    def among(group: int) -> Any:
+        return (order >= edges[:-1][group]) & (order < edges[1:][group])
+
+    clipped = xp.library.minimum(xp.library.maximum(instants, start), time[:, -1:])
+    nothing = xp.library.zeros_like(clipped)[:, :, None]
+    values, squares, cubes = [nothing[:, :, :0]], [nothing[:, :, :0]], []
+    for index, (knots, curve) in enumerate(own):
+        passed = xp.count(among(agenda.delayed.index(index) if index in agenda.delayed else -4))
+        row = xp.library.maximum(passed - 1, 0)
+        since = (clipped - plan.delays[:, index : index + 1] - xp.take(knots, row))[:, :, None]
+        # Before its first sample, an input rests at that value.
+        piece = xp.take(curve, row)
+        piece = xp.library.where(passed[:, :, None] > 0, piece, piece * np.array([1.0, 0.0, 0.0, 0.0]))
+        constant, slope, square, cube = (piece[:, :, power : power + 1] for power in range(4))
+        values.append(constant + since * (slope + since * (square + since * cube)))
+        squares.append(square + 3 * since * cube)
+        cubes.append(cube)
+
+    none = nothing[:, :1] + np.zeros(agenda.keep.shape[1])
+    event = xp.library.maximum(order - edges[-3] + 1, 0)
+    rate = xp.cumsum(xp.take(xp.join([none, plan.rate, -xp.pick(plan.rate, agenda.lasting)]), event))
+    event = xp.library.where(among(-2) & begun, event, 0 * event)
+    keep = xp.take(none + np.vstack([np.ones((1, agenda.keep.shape[1])), agenda.keep]), event)
+    jump = xp.take(xp.join([none, plan.jump]), event)
+    sample = xp.library.where(among(-4) & begun, order - edges[-5], 0 * order - 1)
+
+    # Rows before the start and after the last sample change nothing.
+    position = xp.order(order)[:, edges[-5] : edges[-4]]
+    first, last = xp.extremes(xp.count(~begun)[:, -1])[0], xp.extremes(position)[1]
+    fields = clipped, xp.join(values, 2), xp.join(squares + cubes, 2), rate, keep, jump, sample
+    return Timeline._make([*(field[:, first : last + 1] for field in fields), xp.library.maximum(position - first, 0)])
+
+
+def rows_of(line: Timeline, outputs: Any, cubic: bool, xp: Arrays = NUMPY) -> Any:
+    """The filter's rows [lanes, rows, columns], from the outputs at the record's rows. See `step.interval_of`."""
+
+    def before(values: Any) -> Any:
+        return xp.join([values[:, :1], values[:, :-1]])
+
+    time, bends = line.time[:, :, None], [before(line.bends)] if cubic else []
+    samples = xp.take(xp.join([outputs[:, :1] * np.nan, outputs]), line.sample + 1)
+    plain = [before(time), time, before(line.inputs), line.inputs]
+    return xp.join([*plain, *bends, before(line.rate), line.keep, line.jump, samples], 2)
+
+
+def timeline_of(schedule: Schedule, parameters: np.ndarray, marks: np.ndarray | None = None) -> Timeline:
+    """For parameters [lanes, parameters]. A lane whose agenda is impossible, as with a negative delay, jumps to NaN."""
+    agenda, lanes = schedule.agenda, len(parameters)
+    numbers = numbers_of(agenda, schedule.parameters, parameters)
+    possible = is_possible(agenda, numbers)
+    plan = plan_of(agenda, np.where(possible[:, None], numbers, 0.0))
+    turns = {
+        index: np.flatnonzero(np.diff(schedule.curves[:, index, 0], prepend=np.nan) != 0)
+        for index in agenda.delayed
+        if agenda.inputs[index].hold == "zero"
+    }
+    shared = (
+        schedule.time,
+        schedule.curves,
+        schedule.time[schedule.earlier, None],
+        np.zeros(0) if marks is None else marks,
+    )
+    time, curves, start, extra = (np.broadcast_to(array, (lanes, *array.shape)) for array in shared)
+    line = merged(agenda, plan, time, curves, start, extra, turns)
+    line.jump[~possible] = np.nan
+    earlier = schedule.earlier
+    return line._replace(sample=np.maximum(line.sample - earlier, -1), position=line.position[:, earlier:])
+
+
+def delayed(series: Series, parameters: np.ndarray) -> Series:
+    """With the inputs that the model sees at its rows, for these values of the system's parameters."""
+    if series.schedule is None or not series.schedule.agenda.delayed:
+        return series
+    line = timeline_of(series.schedule, parameters[None])
+    return replace(series, inputs=line.inputs[0, line.position[0]])
+
+
+def check_schedule(schedule: Schedule, parameters: np.ndarray, where: str, traced: set[Any]) -> None:
+    """Refuses an agenda that is impossible at these parameters. `traced` collects the functions that have passed."""
+    agenda = schedule.agenda
+    try:
+        numbers = numbers_of(agenda, schedule.parameters, parameters[None])[0]
+        # An export traces them. One of each kind will do, where a loop has made thousands.
+        for _, function, role in agenda.formulas:
+            if (code := getattr(function, "__code__", id(function))) not in traced:
+                traced.add(code)
+                trace_formula(function, role, schedule.parameters)
+    except InputError as error:
+        raise InputError(f"{where}: {error}") from None
+    for entry, _, role in agenda.formulas:
+        if not np.isfinite(numbers[entry]):
+            raise InputError(f"{where}: {role} is {numbers[entry]}. Change its function, or the parameters in it.")
+        if numbers[entry] < 0 and role.startswith(("the delay", "an event's duration")):
+            raise InputError(
+                f"{where}: {role} is {numbers[entry]:g}, and cannot be negative. Change the parameters in it, and "
+                "bound them with lower=0."
+            )

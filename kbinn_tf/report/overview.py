@@ -1,0 +1,82 @@
+"""Many records in one figure: all samples against their predictions, and each record in small."""
+
+import dataclasses
+from typing import TYPE_CHECKING
+
+import numpy as np
+from matplotlib.axes import Axes
+
+from kbinn_tf.report.fit_traces import traces_of
+from kbinn_tf.report.sheet import BLUE, PALE_BLUE, Sheet, label, styled, with_unit
+from kbinn_tf.report.thinning import scattered
+from kbinn_tf.report.traces import draw_samples, draw_trace, frame, time_origin
+
+if TYPE_CHECKING:
+    from kbinn_tf.analysis.fit import Fit
+
+# The figure of the states shows up to three records in full.
+_FEWEST_RECORDS = 4
+_ACROSS, _MOST_SMALL, _SMALL_ROW, _ROW = 5, 50, 1.35, 2.3
+_MOST_OUTPUTS, _MOST_CONDITIONS = 2, 2
+_FEWEST_SAMPLES = 3
+_MOST_DOTS = 5000
+
+
+def overview_figure(fit: "Fit") -> Sheet | None:
+    views, system = fit.views, fit.problem.system
+    if len(views) < _FEWEST_RECORDS:
+        return None
+    small = _small_records(fit)
+    rows = -(-len(small) // _ACROSS)
+    samples = np.concatenate([view.series.outputs for view in views])
+    sizes = np.concatenate([view.innovations for view in views])
+    predicted = samples - sizes * np.concatenate([view.innovation_std for view in views])
+    outputs, conditions = system.outputs[:_MOST_OUTPUTS], _conditions(fit)
+    with styled():
+        sheet, count = Sheet(_ROW + rows * _SMALL_ROW + 0.3 * bool(rows)), len(outputs) + len(conditions)
+        panels = sheet.row(_ROW, [1 / count] * count)
+        for index, (panel, output) in enumerate(zip(panels, outputs, strict=False)):
+            label(panel, f"{with_unit(output.name, output.unit)}, measured", "predicted")
+            _dots(panel, predicted[:, index], samples[:, index])
+            ends = [np.fmin.reduce(samples[:, index]), np.fmax.reduce(samples[:, index])]
+            panel.plot(ends, ends, color=BLUE, scalex=False)
+            frame(panel, [samples[:, index]])
+        for panel, (name, values) in zip(panels[len(outputs) :], conditions.items(), strict=True):
+            label(panel, "innovations in σ", name)
+            panel.axhspan(-2, 2, color=PALE_BLUE, alpha=0.5, linewidth=0)
+            _dots(panel, np.repeat(values, [view.innovations.size for view in views]), sizes.ravel())
+        if rows:
+            sheet.used += 0.3
+            sheet.heading(f"{with_unit(outputs[0].name, outputs[0].unit)} over time, by record", 0, 1)
+        for first in range(0, len(small), _ACROSS):
+            group = small[first : first + _ACROSS]
+            for panel, record in zip(sheet.row(_SMALL_ROW, [1 / _ACROSS] * len(group)), group, strict=True):
+                time = views[record].series.time
+                panel.set_xlim(time[[0, -1]] - time_origin(time))
+                trace = traces_of(fit, record, slice(None))[0]
+                draw_trace(panel, dataclasses.replace(trace, smoothed=None), time_origin(time))
+                label(panel, views[record].series.name)
+    return sheet
+
+
+def _small_records(fit: "Fit") -> list[int]:
+    """Those with a course to show; of too many, the ones that the model explains worst."""
+    sizes = {index: view.innovations[np.isfinite(view.innovations[:, 0]), 0] for index, view in enumerate(fit.views)}
+    shown = [index for index, own in sizes.items() if len(own) >= _FEWEST_SAMPLES]
+    return sorted(sorted(shown, key=lambda index: -np.mean(sizes[index] ** 2))[:_MOST_SMALL])
+
+
+def _conditions(fit: "Fit") -> dict[str, np.ndarray]:
+    """What the residuals are drawn against, by record: the constants that vary, and the records' order."""
+    system, found = fit.problem.system, dict[str, np.ndarray]()
+    for parameter in system.parameters:
+        values = np.array([view.series.constants.get(parameter.name, parameter.guess) for view in fit.views])
+        if np.ptp(values) and len(found) < _MOST_CONDITIONS:
+            found[with_unit(parameter.name, parameter.unit)] = values
+    return found | {"place in the list of records": np.arange(1.0, len(fit.views) + 1)}
+
+
+def _dots(panel: Axes, x: np.ndarray, y: np.ndarray) -> None:
+    rows = np.flatnonzero(np.isfinite(y))
+    rows = rows[scattered(len(rows), _MOST_DOTS)]
+    draw_samples(panel, x[rows], y[rows])
