@@ -203,7 +203,7 @@ class Loss:
         process += tf.zeros_like(covariance)  # Additive noise is one matrix for all points.
         residual = covariance_residual(factor, factor_rate, _points_first(f.state), information, process)
         std = tf.sqrt(tf.transpose(variance) + tf.linalg.diag_part(noise))
-        l3 = output_term(innovation_from(mean), std, seen) / len(batch.time)
+        l3 = output_term(innovation_from(mean), std, seen) / batch.time.shape[0]
         return tf.stack([l1, printed_term(residual, start_spread), l3])
 
     def _initial_errors(self, p: tf.Tensor, record: int) -> tuple[tf.Tensor, tf.Tensor]:
