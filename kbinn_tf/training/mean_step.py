@@ -22,6 +22,8 @@ from kbinn_tf.training.steps import traced_step, whole
 # Measured: with more entries in a window's normal equations, the step leaves the processor's cache.
 _ENTRIES_AT_ONCE = 500_000
 _BOUND_PACE = 4.0
+# A large model's Jacobian is a thousand small operations. Measured at 20 states: this saves a quarter against 78 units.
+_FEWEST_UNITS = 240
 
 
 class Window(NamedTuple):
@@ -82,7 +84,7 @@ class Along(NamedTuple):
 
 
 def window_units(model: Model) -> int:
-    return max(_ENTRIES_AT_ONCE // (ACTIVE * model.states) ** 2, 64) if model.states > 3 else 2048
+    return max(_ENTRIES_AT_ONCE // (ACTIVE * model.states) ** 2, _FEWEST_UNITS) if model.states > 3 else 2048
 
 
 @once_per_model
