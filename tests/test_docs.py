@@ -43,6 +43,10 @@ def test_the_conditions_page():
     assert names["kinetics"].parameters["energy"].value == pytest.approx(4000, rel=0.05)
 
 
+def test_the_networks_page():
+    assert set(run(snippets("docs/networks.md"))["result"].losses) == {"L1", "L2", "L3"}
+
+
 def test_the_fleet_page(capsys):
     run(snippets("docs/fleets.md"))
     assert "{'a': 4, 'b': 9}" in capsys.readouterr().out
