@@ -53,12 +53,15 @@ def is_gaussian(mixture: Mixture) -> bool:
     unknowns, level = mixture.likelihood.unknowns, mixture.levels[int(np.argmax(mixture.weights))]
     own = unknowns.parameters
     axes = level.covariance[own] / np.sqrt(np.diag(level.covariance)[own, None])
-    lanes = level.values + _REACH * np.vstack([axes, -axes])
-    lanes = lanes[np.all((lanes >= unknowns.lower) & (lanes <= unknowns.upper), axis=1)]
+    axes = np.vstack([axes, -axes])
+    room = np.where(axes > 0, unknowns.upper - level.values, level.values - unknowns.lower) / abs(axes)
+    # A ridge bends most where it nears a bound, so a probe stops short of that, unless it could hardly move.
+    reach = np.minimum(_REACH, 0.9 * np.fmin.reduce(room, axis=1))
+    lanes, reach = (level.values + reach[:, None] * axes)[reach > 1], reach[reach > 1]
     if not 0 < len(lanes) <= _affordable(mixture):
         return True
     heights = mixture.likelihood.compare(np.vstack([level.values, lanes]))
-    ratio = (heights[0] - heights[1:]) / (_REACH**2 / 2)
+    ratio = (heights[0] - heights[1:]) / (reach**2 / 2)
     return bool(np.all((ratio > 1 / _GAUSSIAN_WITHIN) & (ratio < _GAUSSIAN_WITHIN)))
 
 

@@ -2,7 +2,9 @@
 
 A model error too small to detect gives a process noise of zero, yet it biases the parameters, and the curvature there
 claims the precision of an exact model. So the noises that are not clearly above zero are raised together in steps.
-Each step is weighted by its marginal likelihood, with a prior that is flat in the noise's amplitude.
+Each step is weighted by its marginal likelihood, with a prior that is flat in the noise's variance.
+A model's error is not white, and biases more than white noise that is as easy to detect, so a prior that is flat in
+the amplitude covers too little.
 """
 
 from typing import NamedTuple
@@ -77,8 +79,10 @@ def mixture_at(likelihood: Likelihood, best: Evaluation, steps: np.ndarray) -> M
         if levels[-1].evidence < levels[-2].evidence - _LAST_FALL:
             break
     present = np.sqrt(max((best.values * weak) @ information @ (best.values * weak), 0.0))
-    widths = np.diff(np.sqrt(present + _RISES[: max(len(levels), 2)]))
-    return Mixture(likelihood, moving, levels, np.convolve(widths, [0.5, 0.5])[: len(levels)])
+    # Each level stands for the variances from halfway to the one below, in amplitude, to halfway to the one above.
+    amplitudes = np.sqrt(present + _RISES[: max(len(levels), 2)])
+    edges = np.r_[amplitudes[0], (amplitudes[1:] + amplitudes[:-1]) / 2, amplitudes[-1]]
+    return Mixture(likelihood, moving, levels, np.diff(edges**2)[: len(levels)])
 
 
 def level_of(at: Evaluation, unknowns: Unknowns) -> Level:
