@@ -6,6 +6,8 @@ from kbinn_tf.problem.probes import Probes, or_one, rms
 from kbinn_tf.problem.problem import Scales, linearise_at
 
 _CONSTANTS = np.array([0.0, 1.0, *(10.0**power for size in np.arange(0.5, 9, 0.5) for power in (size, -size))])
+# A state matters once it changes a measured one's rate by this share.
+_FELT = 0.1
 
 
 def hidden_constants(probes: Probes, scales: Scales, seen: np.ndarray, unknown: np.ndarray) -> np.ndarray:
@@ -23,6 +25,27 @@ def hidden_constants(probes: Probes, scales: Scales, seen: np.ndarray, unknown: 
         effect = np.any(f.state[:, :, state].reshape(count, -1) != 0, axis=1)
         cost = np.where(np.isfinite(cost) & (effect | ~effect.any()), cost, np.inf)
         x[:, state] = _CONSTANTS[np.argmax(cost <= 1.2 * cost.min())]
+    return _off_the_saddle(probes, scales, seen, unknown, x)
+
+
+def _off_the_saddle(probes: Probes, scales: Scales, seen: np.ndarray, unknown: np.ndarray, x: np.ndarray) -> np.ndarray:
+    """States that act only as a product are lost while both are zero. They get the least value at which they matter."""
+
+    def felt(x: np.ndarray) -> np.ndarray:
+        links, reached = linearise_at(probes.model.dynamics, x, probes.u, probes.p, probes.t).state.any(axis=0), seen
+        for _ in seen:
+            reached = reached | links[reached].any(axis=0)
+        return reached
+
+    def rates(x: np.ndarray) -> np.ndarray:
+        return linearise_at(probes.model.dynamics, x, probes.u, probes.p, probes.t).value[:, seen]
+
+    zero = unknown & (x[0] == 0)
+    if zero.sum() > 1 and (stuck := zero & ~felt(x) & felt(np.where(zero, 1.0, x))).any():
+        usual = rates(x)
+        for constant in np.sort(_CONSTANTS):
+            if np.any(rms(rates(moved := np.where(stuck, constant, x)) - usual) > _FELT * scales.rate[seen]):
+                return moved[0]
     return x[0]
 
 

@@ -20,7 +20,7 @@ from kbinn_tf.problem.first_guess import FirstGuess
 from kbinn_tf.problem.probes import Path
 from kbinn_tf.problem.problem import Estimate, Problem
 from kbinn_tf.search.screening import promising_guesses, recovered
-from kbinn_tf.search.twins import exchanged_rates, settled_at
+from kbinn_tf.search.twins import twins_of
 from kbinn_tf.training.adam import train_adam
 from kbinn_tf.training.local import train_local
 from kbinn_tf.training.outcome import Trained
@@ -76,8 +76,8 @@ class Search:
             self._follow_the_posterior()
         if not self.best.failed and not self.best.held:
             best = self.best
-            for twin in exchanged_rates(best)[: self.options.restarts]:
-                self._keep(dataclasses.replace(_climbed(best, settled_at(best, twin)), trained=None))
+            for twin in itertools.islice(twins_of(best), self.options.restarts):
+                self._keep(dataclasses.replace(_climbed(best, twin), trained=None))
             self._lend_networks()
 
     def _keep(self, fit: Fit) -> None:

@@ -1,22 +1,32 @@
-"""Exact twins of a solution: two states in a chain that exchange their rates of decay.
+"""Exact twins of a solution: two states in a chain that exchange their rates, or two hidden ones their roles.
 
 A twin fits as well as the solution, so no test of the fit can hint at it. It is looked for in the equations instead.
 """
 
 import itertools
+from collections.abc import Iterator
 
 import numpy as np
 from scipy.optimize import least_squares
 
 from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.estimation.scoring import maximise
+from kbinn_tf.graph.linearisation import Linearisation
+from kbinn_tf.problem.probes import or_one, rms
 from kbinn_tf.problem.problem import linearise_at
 
 _PROBES = 3
 _EXACT = 1e-5
+_ROLE_PROBES, _MOST_PAIRS = 12, 10
 
 
-def exchanged_rates(fit: Fit) -> list[np.ndarray]:
+def twins_of(fit: Fit) -> Iterator[np.ndarray]:
+    """All the unknowns, near each twin."""
+    yield from (_settled_at(fit, twin) for twin in _exchanged_rates(fit))
+    yield from _exchanged_roles(fit)
+
+
+def _exchanged_rates(fit: Fit) -> list[np.ndarray]:
     """Parameters that swap two entries on the diagonal of A, where that leaves its eigenvalues as they are."""
     problem, view, free = fit.problem, fit.views[0], fit.problem.free
     rows = view.series.spread(_PROBES)
@@ -52,9 +62,64 @@ def exchanged_rates(fit: Fit) -> list[np.ndarray]:
     return twins
 
 
-def settled_at(fit: Fit, twin: np.ndarray) -> np.ndarray:
+def _settled_at(fit: Fit, twin: np.ndarray) -> np.ndarray:
     """All the unknowns, fitted around the exchanged rates. Left free at once, those would slide back."""
     likelihood, optimum = fit.refined
     own, values, fitted = likelihood.unknowns.parameters, optimum.at.values.copy(), optimum.fitted.copy()
     values[own], fitted[own] = twin, np.isclose(twin, fit.parameters, rtol=_EXACT, atol=0)
     return maximise(likelihood.rough, values, fitted & ~likelihood.unknowns.variances).at.values
+
+
+def _exchanged_roles(fit: Fit) -> Iterator[np.ndarray]:
+    """Two states that no output reads, each rescaled and put in the other's place, as two lags in parallel."""
+    problem, view, free = fit.problem, fit.views[0], fit.problem.free
+    model, rows = problem.model, view.series.spread(_ROLE_PROBES)
+    if model.states - len(model.read_states or ()) < 2:
+        return
+
+    def equations(x: np.ndarray, parameters: np.ndarray) -> list[Linearisation]:
+        point = x, view.series.inputs[rows], free.by_record(parameters)[0], view.series.time[rows]
+        return [linearise_at(function, *point) for function in (model.dynamics, model.measurement)]
+
+    x, start = view.mean[rows], free.bounds.release(fit.parameters)
+    f, g = equations(x, fit.parameters)
+    links, read, sizes = f.state.any(axis=0), g.state.any(axis=0), or_one(rms(x))
+    units = or_one(rms(np.hstack([f.value, g.value])))
+
+    def misfit(moves: np.ndarray, order: np.ndarray, scale: np.ndarray) -> np.ndarray:
+        scale = scale.copy()
+        scale[order != np.arange(len(order))] *= np.exp(moves[:2])
+        new_f, new_g = equations(x[:, order] * scale, free.bounds.constrain(start + moves[2:])[0])
+        errors = np.hstack([(new_f.value / scale)[:, order] - f.value, new_g.value - g.value]) / units
+        return np.nan_to_num(errors.ravel(), nan=1e3, posinf=1e3, neginf=-1e3)
+
+    orders = [_swapped(model.states, pair) for pair in itertools.combinations(range(model.states), 2)]
+    alike = [each for each in orders if (links[np.ix_(each, each)] == links).all() and (read[:, each] == read).all()]
+    for order in alike[:_MOST_PAIRS]:
+        pair = order != np.arange(len(order))
+        for signs in itertools.product((1, -1), repeat=2):
+            scale = np.ones(len(order))
+            scale[pair] = signs
+            scale *= 1.0 if read[:, pair].any() else sizes / sizes[order]
+            found = least_squares(misfit, np.zeros(2 + len(start)), args=(order, scale), max_nfev=25)
+            if abs(found.fun).max() < _EXACT:
+                scale[pair] *= np.exp(found.x[:2])
+                yield _relabelled(fit, free.bounds.constrain(start + found.x[2:])[0], order, scale)
+                break
+
+
+def _swapped(size: int, pair: tuple[int, int]) -> np.ndarray:
+    order = np.arange(size)
+    order[list(pair)] = pair[::-1]
+    return order
+
+
+def _relabelled(fit: Fit, parameters: np.ndarray, order: np.ndarray, scale: np.ndarray) -> np.ndarray:
+    """The unknowns, with the starts and the noises carried over to the states' new places."""
+    unknowns, start = fit.refined.likelihood.unknowns, fit.views[0].start
+    values, initial = fit.refined.optimum.at.values.copy(), np.array([view.mean[0] for view in fit.views])
+    values[unknowns.parameters] = parameters
+    values[unknowns.process] = (start.process_variance[order] * scale**2)[np.isnan(fit.problem.process_variance)]
+    values[unknowns.initial] = (initial[:, order] * scale)[fit.problem.starts.unknown]
+    values[unknowns.spread] = (start.variance[order] * scale**2)[np.isnan(fit.problem.starts.variance).any(axis=0)]
+    return np.clip(values, unknowns.lower, unknowns.upper)

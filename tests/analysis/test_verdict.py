@@ -170,3 +170,32 @@ def test_validation_errors_rise_with_the_horizon_only_for_a_wrong_model():
     soft = spring().with_parameters(fix={"k": 20})
     (wrong,) = kb.identify(soft, spring_record(), kb.Options(restarts=0), validation=held_out).validation
     assert wrong.one_step < wrong.k_step < wrong.free_run
+
+
+def test_two_lags_in_parallel_can_change_places():
+    time, current = np.arange(300.0), np.repeat([1.0, 0.0, 2.0], 100)
+    lags = problems.solve(lambda t, x, i: [(0.5 * i - x[0]) / 3, (2 * i - x[1]) / 40], [0, 0], time, current)
+    system = system_of(
+        lambda x, u, p, t: {"a": (p.r1 * u.i - x.a) / p.t1, "b": (p.r2 * u.i - x.b) / p.t2},
+        *("a b", "v", {"r1": 1, "t1": 2, "r2": 1, "t2": 20}, "i", lambda x, u, p, t: {"v": x.a + x.b}),
+    )
+    result = kb.identify(system, kb.Record(time, {"v": noisy(lags.sum(axis=0), 0.02, 0)}, {"i": current}))
+    assert [each.value for each in result.parameters.values()] == pytest.approx([0.5, 3, 2, 40], rel=0.15)
+    assert list(result.rivals[0].parameters.values()) == pytest.approx([2, 40, 0.5, 3], rel=0.15)
+    assert result.status == "doubtful"
+
+
+def test_hidden_states_that_act_only_as_a_product_are_found():
+    """Chen and Lee's rigid body, from one of its three rates. With the other two at zero, neither has any effect."""
+
+    def rates(x, y, z, a, b, c):
+        return a * x - y * z, -b * y + x * z, -c * z + x * y / 3
+
+    time = np.linspace(0, 5, 256)
+    path = problems.solve(lambda t, x, _: rates(*x, 5, 10, 3.8), [15, -15, -15], time)
+    system = system_of(
+        lambda x, u, p, t: dict(zip("xyz", rates(x.x, x.y, x.z, p.a, p.b, p.c), strict=True)),
+        *("x y z", "x", {"a": 2, "b": 20, "c": 2}),
+    )
+    result = kb.identify(system, kb.Record(time, {"x": noisy(path[0], 0.7, 0)}))
+    assert [each.value for each in result.parameters.values()] == pytest.approx([5, 10, 3.8], rel=0.05)
