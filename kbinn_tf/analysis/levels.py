@@ -2,9 +2,9 @@
 
 A model error too small to detect gives a process noise of zero, yet it biases the parameters, and the curvature there
 claims the precision of an exact model. So the noises that are not clearly above zero are raised together in steps.
-Each step is weighted by its marginal likelihood, with a prior that is flat in the noise's variance.
-A model's error is not white, and biases more than white noise that is as easy to detect, so a prior that is flat in
-the amplitude covers too little.
+Each step is weighted by its marginal likelihood. The prior is flat in the noise's variance: a model's error is not
+white, and biases more than white noise that is as easy to detect. It fades where the noise would multiply a standard
+error several times, since an error that matters so much has to show in the data.
 """
 
 from typing import NamedTuple
@@ -22,6 +22,8 @@ _RISES = np.r_[0.0, 2 * 6.0 ** np.arange(6)]
 _DETERMINED = 3.0
 # Once the log-likelihood falls by this much from one level to the next, higher ones have no weight.
 _LAST_FALL = 2.0
+# The prior has halved where a standard error is this many times that of the maximum.
+_WIDEST = 2.5
 
 
 class Level(NamedTuple):
@@ -82,7 +84,12 @@ def mixture_at(likelihood: Likelihood, best: Evaluation, steps: np.ndarray) -> M
     # Each level stands for the variances from halfway to the one below, in amplitude, to halfway to the one above.
     amplitudes = np.sqrt(present + _RISES[: max(len(levels), 2)])
     edges = np.r_[amplitudes[0], (amplitudes[1:] + amplitudes[:-1]) / 2, amplitudes[-1]]
-    return Mixture(likelihood, moving, levels, np.diff(edges**2)[: len(levels)])
+    own = unknowns.parameters
+    variances = np.minimum(
+        [np.diag(each.covariance)[own] for each in levels], np.hypot(best.values, unknowns.scale)[own] ** 2
+    )
+    widening = np.sqrt(np.max(variances / variances[0], axis=1))
+    return Mixture(likelihood, moving, levels, np.diff(edges**2)[: len(levels)] / (1 + (widening / _WIDEST) ** 4))
 
 
 def level_of(at: Evaluation, unknowns: Unknowns) -> Level:
