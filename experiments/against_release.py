@@ -11,7 +11,7 @@ import pandas as pd
 from absl import flags
 
 import kbinn_tf as kb
-from experiments import isolation, large_problems, methods, protocol, stopwatch
+from experiments import isolation, large_problems, protocol, stopwatch
 from experiments.study import Study, launch
 
 CASES = ("mlp", "default", "chain", "rows")
@@ -67,9 +67,9 @@ def unpack(commit: str, folder: Path) -> None:
 def _calls(case: str, size: int, draws: int) -> list[tuple[Any, ...]]:
     """`size` is the first draw of the paper's pendulum, or the rows of the long record."""
     if case in ("mlp", "default"):
-        method = methods.TANH_ALONE if case == "mlp" else methods.DEFAULT
+        options = {"architecture": "mlp", "refine": False} if case == "mlp" else {}
         indices = [size] * (case == "default") + list(range(size, size + draws))
-        return [(stopwatch.cost_of_fit, method, protocol.draw(i).blind(), protocol.CENTRE_GUESS) for i in indices]
+        return [(stopwatch.cost_of_fit, options, protocol.draw(i).blind(), protocol.CENTRE_GUESS) for i in indices]
     system, record = large_problems.shaken_chain(*_CHAIN) if case == "chain" else large_problems.long_swing(size)
     warm_up = 0 if case == "chain" else _WARM_UP_SAMPLES
     return [(stopwatch.cost_of_large_fit, system, record.time, dict(record.outputs), dict(record.inputs), warm_up)]

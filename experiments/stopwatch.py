@@ -8,7 +8,7 @@ import numpy as np
 
 import kbinn_tf as kb
 from experiments import isolation
-from experiments.methods import Method
+from experiments.methods import Method, Ours
 from experiments.observations import Estimate, Observations
 
 
@@ -19,11 +19,11 @@ def time_fit(method: Method, observations: Observations, guess: Mapping[str, flo
     return estimate, time.perf_counter() - started, isolation.peak_memory()
 
 
-def cost_of_fit(method: Method, observations: Observations, guess: Mapping[str, float]) -> dict[str, Any]:
-    """Plain values, which any version of the package can hand over. Imports are left out of the times."""
+def cost_of_fit(options: dict[str, Any], observations: Observations, guess: Mapping[str, float]) -> dict[str, Any]:
+    """Takes and gives plain values, which suit any version of the package. Imports are left out of the times."""
     _ = kb.identify
     started = time.process_time()
-    estimate, seconds, peak = time_fit(method, observations, guess)
+    estimate, seconds, peak = time_fit(Ours("", kb.Options(**options)), observations, guess)
     costs = {"seconds": seconds, "CPU seconds": time.process_time() - started, "peak MB": peak}
     return costs | {"status": estimate.status, "package": kb.__path__[0]}
 
