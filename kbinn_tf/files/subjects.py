@@ -3,6 +3,7 @@
 import dataclasses
 import numbers
 import os
+import unicodedata
 from collections.abc import Mapping
 from decimal import Decimal
 from typing import Any
@@ -145,11 +146,19 @@ def _subjects(table: Table, column: int, rows: np.ndarray) -> dict[str, np.ndarr
         if is_missing(cell):
             raise InputError(f"{table.place(row, column)}: the row has no subject. Write it in every row.")
         whole = isinstance(cell, numbers.Real) and not isinstance(cell, numbers.Integral) and float(cell).is_integer()
-        found.setdefault(str(int(cell)) if whole else clean(cell), []).append(row)
+        found.setdefault(str(int(cell)) if whole else unicodedata.normalize("NFC", clean(cell)), []).append(row)
         if len(found) > limits.MAX_RECORDS:
             raise InputError(
                 f'{table.source}: the column "{table.headers[column].title}" has more than {limits.MAX_RECORDS:,} '
                 "different values, the limit on records. Check that it names the subjects, or split the table."
+            )
+    spellings: dict[str, str] = {}
+    for name, own in found.items():
+        # A slip in one row would take its dose from the subject.
+        if (first := spellings.setdefault(name.casefold().rstrip(". "), name)) != name:
+            raise InputError(
+                f'{table.place(own[0], column)}: "{name}" is nearly "{first}". Write them alike if they are one '
+                "subject, and otherwise rename one."
             )
     return {name: np.array(own) for name, own in found.items()}
 

@@ -90,6 +90,7 @@ def test_end_points_with_replicates_and_dates():
         ("ID,TIME,AMT,DV,weight | A,0,1,.,60 | A,1,.,2,61", {}, 'row 3.*changes from 60 to 61 within Record "A"'),
         ("ID,TIME,AMT,DV,weight | A,0,1,2,60 | B,1,.,2,.", {}, 'Record "B" has no value of the constant "weight"'),
         ("ID,TIME,AMT,DV | A,0,1,. | ,1,.,2", {}, "row 3.*no subject"),
+        ("ID,TIME,AMT,DV | Ann,0,1,. | ANN.,1,.,2", {}, 'row 3.*"ANN." is nearly "Ann"'),
         ("ID,TIME,AMT,DV | A,.,1,. | A,1,.,2", {}, "row 2.*no time"),
         ("ID,TIME,AMT,DV | A,0,1,. | A,1,.,2", {"by": "Patient"}, 'no column "Patient"'),
         ("ID,TIME,AMT,DV | A,0,1,. | A,1,.,2", {"doses": {"gutt": "AMT"}}, 'Did you mean "gut"'),
