@@ -11,7 +11,7 @@ import tensorflow as tf
 
 from kbinn_tf.graph.linearisation import Model
 from kbinn_tf.model.series import Series
-from kbinn_tf.problem.timeline import rows_of, timeline_of
+from kbinn_tf.problem.timeline import parameters_read, rows_of, timeline_of
 
 CHUNK_ROWS = 4096
 CHUNK_RECORDS = 128
@@ -42,7 +42,9 @@ class Course:
         self.edges = np.cumsum([0, *(len(each.time) for each in series)])
         self.outputs = series[0].outputs if len(series) == 1 else np.concatenate([each.outputs for each in series])
         self.blocks: list[Block] = []
-        self._kept: dict[int, tf.Tensor | Table] = {}
+        self._kept: dict[int, tf.Tensor] = {}
+        self._tables: dict[int, tuple[np.ndarray, Table]] = {}
+        self._read = sorted({column for each in series if each.schedule for column in parameters_read(each.schedule)})
         row, edges = 0, self.edges
         while row < edges[-1]:
             first = int(np.searchsorted(edges, row, side="right")) - 1
@@ -71,11 +73,14 @@ class Course:
     def table(self, block: Block, parameters: np.ndarray) -> Table:
         """For records with a schedule, and their parameters [records, parameters, lanes]."""
         series, lanes = self.series[block.records], parameters.shape[2]
-        if any(each.schedule and each.schedule.agenda.formulas for each in series):
+        # The table is made once if what the agendas read is the same in every lane, and as it was the last time.
+        read = parameters[:, self._read]
+        if (read != read[:, :, :1]).any():
             return self._table(series, parameters)
-        if block.rows.start not in self._kept:
-            self._kept[block.rows.start] = self._table(series, parameters[:, :, :1])
-        return Table(*(np.broadcast_to(part, (*part.shape[:-1], lanes)) for part in self._kept[block.rows.start]))
+        last = self._tables.get(block.rows.start)
+        if last is None or not np.array_equal(last[0], read[:, :, 0]):
+            last = self._tables[block.rows.start] = read[:, :, 0], self._table(series, parameters[:, :, :1])
+        return Table(*(np.broadcast_to(part, (*part.shape[:-1], lanes)) for part in last[1]))
 
     def size(self, block: Block) -> int:
         """About how many rows and instants the block has."""

@@ -94,6 +94,26 @@ def numbers_of(agenda: Agenda, names: Sequence[str], parameters: np.ndarray) -> 
     return numbers
 
 
+def parameters_read(schedule: Schedule) -> set[int]:
+    """Which parameters the agenda's functions read. They can be traced, so that does not depend on the values."""
+    p = _Watched()
+    with np.errstate(all="ignore"):
+        for function in {id(each.function): each.function for each in schedule.agenda.formulas}.values():
+            function(p)
+    return {column for column, name in enumerate(schedule.parameters) if name in p._read}
+
+
+class _Watched:
+    def __init__(self) -> None:
+        self._read: set[str] = set()
+
+    def __getitem__(self, name: str) -> np.ndarray:
+        self._read.add(name)
+        return np.ones(1)
+
+    __getattr__ = __getitem__
+
+
 def plan_of(agenda: Agenda, numbers: Any, xp: Arrays = NUMPY) -> Plan:
     (events, states), inputs = agenda.keep.shape, len(agenda.inputs)
     table = xp.pick(numbers, inputs + np.arange(events * (2 + states)).reshape(events, 2 + states))

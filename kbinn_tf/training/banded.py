@@ -65,8 +65,8 @@ def solve(blocks: Blocks, border: Border, weight_damping: float, free_damping: f
         return None
     gradient = reduced[:-1, -1] + border.gradient
     free = -np.linalg.solve(matrix, gradient)
-    changes = (free * border.slopes)[border.entries]
-    pushed = np.concatenate([own @ np.append(change, 1) for own, change in zip(records, changes, strict=True)])
+    changes = np.repeat((free * border.slopes)[border.entries], np.diff(border.edges), axis=0)
+    pushed = np.einsum("wp,wp->w", half[:, :-1], changes) + half[:, -1]
     weights = -lapack.dtbtrs(factor, pushed, uplo="L", trans="T")[0]
     gain = (explained[:, -1, -1].sum() - free @ gradient) / 2
     return Solution(weights, free, float(gain), float(log_determinant + 2 * np.log(factor[0]).sum()))

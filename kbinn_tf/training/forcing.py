@@ -10,7 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 from kbinn_tf.problem.problem import Problem
-from kbinn_tf.problem.timeline import Plan, numbers_of, plan_of, timeline_of
+from kbinn_tf.problem.timeline import Plan, is_possible, numbers_of, parameters_read, plan_of, timeline_of
 from kbinn_tf.training.layout import POINTS, Layout, at_gauss_points, instant_margin, units_at
 
 _RELATIVE_STEP = 1e-7
@@ -45,7 +45,8 @@ class Forcing:
         self.keep = np.ones((len(grid.entrances), problem.model.states))
         self._jumps = [self._jumps_of(record, p) for record, p in enumerate(parameters)]
         self._units = units_at(grid, layout.collocation.position)[0]
-        self._varying = [record for record, each in enumerate(self._schedules) if each.agenda.formulas]
+        read = set(problem.free.columns.tolist())
+        self._varying = [record for record, each in enumerate(self._schedules) if read & parameters_read(each)]
         inputs, n, columns = layout.collocation.inputs, problem.model.states, len(problem.free.columns)
         self._forced = Forced(
             inputs.copy(),
@@ -54,30 +55,32 @@ class Forcing:
             np.zeros(self.keep.shape),
             np.zeros((*self.keep.shape, columns)),
         )
+        self._flows: dict[int, np.ndarray] = {}  # the numbers from which each record's inputs and rates were found
         for record, p in enumerate(parameters):
-            self._fill(record, p[None], np.zeros(0, int), None)
+            self._fill(record, p[None], self._numbers(record, p[None]), np.zeros(0, int), None)
 
     def __call__(self, states: np.ndarray, parameters: np.ndarray) -> Forced:
         """`states` are the units' weights in the user's units. The result holds until the next call."""
         free = self.problem.free
         for record in self._varying:
-            schedule, p = self._schedules[record], parameters[record]
+            p = parameters[record]
             lanes = np.tile(p, (len(free.columns) + 1, 1))
             steps = _RELATIVE_STEP * np.maximum(
                 abs(p[free.columns]), free.bounds.scale[free.index[record, free.columns]]
             )
             lanes[1 + np.arange(len(steps)), free.columns] += steps
-            numbers = numbers_of(schedule.agenda, schedule.parameters, lanes)
+            numbers = self._numbers(record, lanes)
             felt = np.flatnonzero((numbers[1:] != numbers[0]).any(axis=1))
-            self._fill(record, lanes[np.r_[0, 1 + felt]], felt, states)
+            self._fill(record, lanes[np.r_[0, 1 + felt]], numbers[np.r_[0, 1 + felt]], felt, states)
         return self._forced
 
-    def _plan(self, record: int, lanes: np.ndarray) -> Plan:
+    def _numbers(self, record: int, lanes: np.ndarray) -> np.ndarray:
         schedule = self._schedules[record]
-        return plan_of(schedule.agenda, numbers_of(schedule.agenda, schedule.parameters, lanes))
+        return numbers_of(schedule.agenda, schedule.parameters, lanes)
 
     def _jumps_of(self, record: int, parameters: np.ndarray) -> _Jumps:
-        series, grid, plan = self.problem.series[record], self.layout.grid, self._plan(record, parameters[None])
+        series, grid = self.problem.series[record], self.layout.grid
+        plan = plan_of(self._schedules[record].agenda, self._numbers(record, parameters[None]))
         own = grid.of_record(record)
         first, stop = np.searchsorted(grid.entrances, [own.start, own.stop])
         knots, time, margin = grid.left[grid.entrances[first:stop]], plan.time[0], instant_margin(series)
@@ -90,13 +93,13 @@ class Forcing:
             self.keep[first + nearest[event]] *= self._schedules[record].agenda.keep[event]
         return _Jumps(events, first + nearest[events], kept, time[events])
 
-    def _fill(self, record: int, lanes: np.ndarray, felt: np.ndarray, states: np.ndarray | None) -> None:
+    def _fill(
+        self, record: int, lanes: np.ndarray, numbers: np.ndarray, felt: np.ndarray, states: np.ndarray | None
+    ) -> None:
         """From the first lane's parameters. Each further lane has a step in one of the `felt` columns."""
         model, grid, forced, jumps = self.problem.model, self.layout.grid, self._forced, self._jumps[record]
-        own, schedule, plan = grid.of_record(record), self._schedules[record], self._plan(record, lanes)
-        line = timeline_of(schedule, lanes)
-        means = [at_gauss_points(line, lane, model.linear_holds, grid, own) for lane in range(len(lanes))]
-        inputs, rate = (np.array(each) for each in zip(*means, strict=True))
+        own, plan = grid.of_record(record), plan_of(self._schedules[record].agenda, numbers)
+        inputs, rate = self._inputs_and_rates(record, lanes, plan)
         entrances, group, counts = np.unique(jumps.entrance, return_inverse=True, return_counts=True)
         jump, late = np.zeros((len(lanes), len(entrances), model.states)), np.zeros((len(lanes), len(entrances)))
         np.add.at(jump.swapaxes(0, 1), group, (plan.jump[:, jumps.events] * jumps.kept).swapaxes(0, 1))
@@ -112,12 +115,28 @@ class Forcing:
                 sides.append(f[0] + forced.rate[point])
             jump -= np.nan_to_num((sides[0] - self.keep[entrances] * sides[1]) * inner[:, None]) * late[..., None]
         # A negative delay or duration has no path.
-        forced.jump[entrances], forced.rate[own] = jump[0], forced.rate[own] + 0 * line.jump[0, 0]
+        forced.jump[entrances] = jump[0]
+        if not is_possible(self._schedules[record].agenda, numbers[:1])[0]:
+            forced.rate[own], self._flows[record] = np.nan, np.full(1, np.nan)
         steps = np.sum(lanes[1:] - lanes[0], axis=1)
         for slopes, where, values in (forced.rate_slopes, own, rate), (forced.jump_slopes, entrances, jump):
             whole = np.zeros((*values.shape[1:], slopes.shape[-1]))
             whole[..., felt] = np.nan_to_num(np.moveaxis(values[1:] - values[0], 0, -1) / steps, posinf=0, neginf=0)
             slopes[where] = whole
+
+    def _inputs_and_rates(self, record: int, lanes: np.ndarray, plan: Plan) -> tuple[np.ndarray, np.ndarray]:
+        """By lane. Where only the amounts of jumps follow θ, these stay as they are."""
+        grid, schedule, lasting = self.layout.grid, self._schedules[record], self._schedules[record].agenda.lasting
+        own, rates = grid.of_record(record), plan.rate[:, lasting].reshape(len(lanes), -1)
+        flows = np.hstack([plan.delays, plan.time[:, lasting], plan.duration[:, lasting], rates])
+        if all(np.array_equal(each, self._flows.get(record, [np.nan])) for each in flows):
+            means = [[self._forced.inputs[own], self._forced.rate[own]]] * len(lanes)
+        else:
+            line, self._flows[record] = timeline_of(schedule, lanes), flows[0]
+            means = [
+                at_gauss_points(line, lane, self.problem.model.linear_holds, grid, own) for lane in range(len(lanes))
+            ]
+        return np.array([each[0] for each in means]), np.array([each[1] for each in means])
 
     def _f(self, x: np.ndarray, inputs: np.ndarray, parameters: np.ndarray, time: np.ndarray) -> np.ndarray:
         """For inputs that have lanes in front."""

@@ -15,8 +15,9 @@ OPENING_KNOTS = 3  # added in the first interval
 _GAUSS = 0.5 + np.array([-0.5, 0.5]) / np.sqrt(3)
 _FEWEST_INTERVALS = 200
 _CHEAP_INTERVALS = 4000
-# Of each record: among a few, and among so many that they are not cheap.
-_FEWEST_EACH, _FEWEST_OF_MANY = 40, 5
+# Of each record: among a few, and among so many that they are not cheap. With fewer still, the units' own error
+# biases the parameters by several percent, and the steps converge more slowly.
+_FEWEST_EACH, _FEWEST_OF_MANY = 40, 16
 _INTERVALS_PER_EVENT = 12
 # An input's jump gets its own knots when it is at least this share of the input's range.
 _LARGE_JUMP = 0.05

@@ -116,7 +116,7 @@ class MeanTraining:
         start = self._targets(parameters, stage, forced)
         by_state = np.stack([self.scales.centre, self.scales.size, stage.tolerated])
         alpha = np.array([*stage.alpha, stage.l2 / len(self._windows)])
-        by_record, *shared = (tf.constant(array) for array in (parameters, by_state, alpha))
+        shared = tf.constant(by_state), tf.constant(alpha)
 
         step, costs, found = training_step(problem.model, forced is not None), np.zeros(4), []
         band, side = np.zeros((kernel.size, ACTIVE * n + 1)), np.zeros((kernel.size, len(columns) + 1))
@@ -127,14 +127,16 @@ class MeanTraining:
         motions = self._motions(kernel, values)
         for (run, units, window), weights, motion in zip(self._windows, self._held[1], motions, strict=True):
             own_weights = padded(kernel[units], window_units(problem.model))
-            targets = tf.constant(start[self._entrances(run)])
+            records, targets = self._records(run), tf.constant(start[self._entrances(run)])
             drive: Drive | tuple[()] = ()
             if forced is not None:
                 drive = Drive(tf.constant(forced.rate[run]), tf.constant(forced.rate_slopes[run]))
                 window = window._replace(signals=tf.constant(self._signals(run, forced.inputs)))
-            own, blocks, along = step(own_weights, by_record, targets, *shared, window, weights, drive, *motion)
+            own, blocks, along = step(
+                own_weights, tf.constant(parameters[records]), targets, *shared, window, weights, drive, *motion
+            )
             rows = slice(units.start * n, units.stop * n)
-            for whole, part in zip((costs, band[rows], side[rows], corner), (own, *blocks), strict=True):
+            for whole, part in zip((costs, band[rows], side[rows], corner[records]), (own, *blocks), strict=True):
                 whole += part.reshape(whole.shape)
             found.append(along)
 
@@ -208,6 +210,10 @@ class MeanTraining:
         )
         return targets
 
+    def _records(self, intervals: slice) -> slice:
+        record = self.layout.grid.record
+        return slice(record[intervals.start], record[intervals.stop - 1] + 1)
+
     def _entrances(self, intervals: slice) -> slice:
         return slice(*np.searchsorted(self.layout.grid.entrances, [intervals.start, intervals.stop]))
 
@@ -221,7 +227,9 @@ class MeanTraining:
             return [()] * len(self._windows)
         held = self.problem.free.by_record(np.where(self._instants.moving, self._instants.parameters, values))
         impulses = self._impulses(kernel * self.scales.size + self.scales.centre, held)
-        return [(Motion(tf.constant(held), tf.constant(impulses[run])),) for run, _, _ in self._windows]
+        return [
+            (Motion(tf.constant(held[self._records(run)]), tf.constant(impulses[run])),) for run, _, _ in self._windows
+        ]
 
     def _window(self, intervals: slice, units: slice) -> Window:
         layout, grid = self.layout.part(intervals), self.layout.grid
@@ -238,16 +246,16 @@ class MeanTraining:
             position=np.hstack([each.position for each in points]),
             pieces=part.pieces,
             active=part.first[:, None] - units.start + np.arange(ACTIVE),
-            record=part.record,
+            record=part.record - part.record[0],
             width=part.width[:, None, None],
             units=np.swapaxes(np.hstack(units_at(part, layout.collocation.position)), 1, 2),
             samples=layout.samples,
             seen=(layout.counts > 0).astype(float),
             sample_units=layout.sample_units,
             signals=self._signals(intervals, self.layout.collocation.inputs),
-            entrances=np.column_stack([grid.record[entrances], tied]),
+            entrances=np.column_stack([grid.record[entrances] - part.record[0], tied]),
             links=links,
-            sizes=np.array([units.stop - units.start, len(grid.openings)]),
+            sizes=np.array([units.stop - units.start, np.ptp(part.record) + 1]),
             columns=self.problem.free.columns,
         )
         return Window(*map(tf.constant, arrays))

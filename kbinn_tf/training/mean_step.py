@@ -32,7 +32,7 @@ class Window(NamedTuple):
     position: Any  # [2 × POINTS]: of the collocation points, then of the bins
     pieces: Any
     active: Any  # [ACTIVE], counted from the window's first unit
-    record: Any  # []
+    record: Any  # [], counted from the window's first
     width: Any  # [1, 1]
     units: Any  # [ACTIVE, 2 × POINTS]: at the collocation points, then their rates
     samples: Any  # [POINTS, outputs]
@@ -41,7 +41,7 @@ class Window(NamedTuple):
     signals: Any  # [2, 1 + inputs, intervals × POINTS]: t and u at the collocation points, and at the bins
     entrances: Any  # of those among the intervals: [1 + ACTIVE], the record and the units that tie ξ to its target
     links: Any  # of the same: [states, ACTIVE], the weight of each unit in ξ⁺ − keep·ξ⁻
-    sizes: Any  # how many units the window has, and how many records the fit
+    sizes: Any  # how many units and how many records the window has
     columns: Any  # the parameters that are not fixed
 
 
@@ -103,7 +103,7 @@ def training_step(model: Model, scheduled: bool) -> Callable[..., Any]:
         drive: Drive | tuple[()],
         motion: Motion | None = None,
     ) -> Any:
-        """`parameters` are by record. `start` is by entrance: for each state its weight, its target and ∂target/∂θ.
+        """`parameters` are by record, and `start` by entrance: for each state its weight, target and ∂target/∂θ.
 
         `by_state` holds the centres, the sizes and Cauchy's scale; `stage` holds α and this window's share of L₂.
         """
