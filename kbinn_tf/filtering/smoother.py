@@ -6,6 +6,8 @@ import numpy as np
 
 from kbinn_tf.filtering.sweep import Track
 
+_FIRST_RIDGE, _RIDGE = 1e-13, 1e-8
+
 
 class Smoothed(NamedTuple):
     mean: np.ndarray  # [rows, states]
@@ -14,7 +16,23 @@ class Smoothed(NamedTuple):
 
 
 def smooth(track: Track) -> Smoothed:
-    """The belief at each row, given the whole record."""
+    """The belief at each row, given the whole record.
+
+    Without process noise, the variance of a fast mode sinks into the rounding of the slow ones, and the way back
+    magnifies that rounding. A ridge has to cover it, and so grows with the rows. It starts small, for a broad prior.
+    """
+    filtered = np.einsum("kii->ki", track.covariance)
+    growing = np.minimum(_FIRST_RIDGE * np.arange(1.0, len(filtered)) ** 2, _RIDGE)[:, None, None]
+    for ridge in (growing, 10 * _RIDGE):
+        with np.errstate(all="ignore"):
+            found = _smoothed(track, ridge)
+        # Smoothing can only lower a variance.
+        if np.all(abs(np.einsum("kii->ki", found.covariance) - filtered / 2) <= 0.51 * abs(filtered) + 1e-280):
+            break
+    return found
+
+
+def _smoothed(track: Track, ridge: np.ndarray | float) -> Smoothed:
     ahead = track.predicted_covariance[1:]
     cross = track.transition[1:] @ track.covariance[:-1]
     # Solved as correlations with a small ridge, because an exactly known state makes the covariance singular.
@@ -22,10 +40,12 @@ def smooth(track: Track) -> Smoothed:
     variance = np.einsum("kii->ki", ahead)[:, :, None]
     size = np.sqrt(np.where(variance > 1e-280, variance, np.inf))
     unit = np.eye(ahead.shape[1], dtype=bool)
-    correlation = np.where(unit, 1 + 1e-13, np.clip(ahead / size / _transposed(size), -1, 1))
+    correlation = np.where(unit, 1 + ridge, np.clip(ahead / size / _transposed(size), -1, 1))
     gain = _transposed(np.linalg.solve(correlation, cross / size) / size)
     correction = (track.mean - track.predicted_mean)[1:, :, None]
-    spread = np.concatenate([track.covariance[:-1] - gain @ cross, track.covariance[-1:]])
+    # The ridge is taken out again, or it would pass for knowledge of the directions that it covers.
+    explained = gain @ (cross - ridge * np.maximum(variance, 0) * _transposed(gain))
+    spread = np.concatenate([track.covariance[:-1] - explained, track.covariance[-1:]])
     shift, covariance = _run_backwards(_padded(gain), _padded(gain @ correction), spread)
     disturbance = correction + shift[1:] - track.transition[1:] @ shift[:-1]
     return Smoothed(track.mean + shift[..., 0], covariance, disturbance[..., 0])
