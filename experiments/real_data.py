@@ -118,6 +118,15 @@ def influenza(folder: Path) -> Comparison:
     return result, [relative(name, result.parameters[name].value, *target) for name, target in least_squares.items()]
 
 
+def influenza_counts(folder: Path) -> Comparison:
+    """Nothing is published for this likelihood, so the least-squares values are only for comparison."""
+    counts = biology.influenza(folder)[1]
+    system = kb.built_in("epidemic").with_parameters(fix={"people": biology.PUPILS})
+    result = kb.identify(system, kb.Record(counts.time, {"infected": counts.outputs["in_bed"]}, start=0.0))
+    rows = [Row(name, result.parameters[name].value, value) for name, value in {"beta": 1.669, "gamma": 0.443}.items()]
+    return result, [*rows, Row("over-dispersion", result.noise_std["infected"], math.nan)]
+
+
 def boehm(folder: Path) -> Comparison:
     seconds = {}
     # The first two fits compile.
@@ -132,7 +141,8 @@ def boehm(folder: Path) -> Comparison:
 
 
 SETS: dict[str, Callable[[Path], Comparison]] = {
-    fit.__name__: fit for fit in (multiarm, armadillo, emps, lynx_hare, pinene, cascaded_tanks, influenza, boehm)
+    fit.__name__: fit
+    for fit in (multiarm, armadillo, emps, lynx_hare, pinene, cascaded_tanks, influenza, influenza_counts, boehm)
 }
 
 

@@ -47,6 +47,14 @@ def test_the_networks_page():
     assert set(run(snippets("docs/networks.md"))["result"].losses) == {"L1", "L2", "L3"}
 
 
+def test_the_pages_on_noise_and_prediction():
+    names = run(snippets("docs/noise.md") + snippets("docs/prediction.md"))
+    assert (names["assay"].status, names["assay"].censored) == ("ok", 2)
+    assert names["assay"].parameters["k"].value == pytest.approx(0.4, rel=0.05)
+    assert names["reproduction"].value == pytest.approx(1.1 / 0.4, rel=0.1)
+    assert (names["lower"] <= names["town"].value["infected"]).all()
+
+
 def test_the_fleet_page(capsys):
     run(snippets("docs/fleets.md"))
     assert "{'a': 4, 'b': 9}" in capsys.readouterr().out

@@ -89,6 +89,8 @@ class Findings:
     rivals: The other maxima that those found, the best first.
     correlation: Of the free parameters, by name and name.
     noise_std, process_noise: Declared or estimated, by output and by state.
+    relative_noise: Of each output with combined noise, the share of its value that comes on top of `noise_std`.
+    censored: How many of the samples only say that they lay at or below a limit.
     initial_states: The smoothed state at the start of each record.
     initial_std_errors: Their standard errors, which are 0 where the start is exact.
     constants: Each record's own values of fixed parameters.
@@ -123,6 +125,8 @@ class Findings:
     versions: dict[str, str]
     initial_std_errors: list[dict[str, float]] = field(default_factory=list)
     constants: list[dict[str, float]] = field(default_factory=list)
+    relative_noise: dict[str, float] = field(default_factory=dict)
+    censored: int = 0
 
     def __post_init__(self) -> None:
         if self.status not in _STATUSES:

@@ -70,6 +70,17 @@ class Fit:
         unknowns, values = self.refined.likelihood.unknowns, self.refined.optimum.at.values
         return views_of(self.problem, unknowns.by_record(values), self.integration, self.scales, self.robust)
 
+    @property
+    def noise_levels(self) -> tuple[dict[str, float], dict[str, float]]:
+        """By output: `noise_std`, and the relative part of a combined noise. A function is that of the first record."""
+        sensors, start, outputs = self.problem.model.sensors, self.views[0].start, self.problem.system.outputs
+        levels = np.sqrt(start.noise_variance)
+        for index in sensors.formulas:
+            levels[index] *= abs(np.asarray(sensors.factor(index, tf.constant(start.parameters[:, None]))).item())
+        named = [(outputs[owner], level) for owner, level in zip(sensors.owners, levels.tolist(), strict=True)]
+        relative = {output.name: level for output, level in named[len(outputs) :] if output.noise == "combined"}
+        return {output.name: level for output, level in named[: len(outputs)]}, relative
+
     def with_networks(self, trained: Trained) -> "Fit":
         """A copy that keeps all that has been derived so far."""
         other = copy.copy(self)

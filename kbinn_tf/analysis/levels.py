@@ -56,6 +56,9 @@ def mixture_at(likelihood: Likelihood, best: Evaluation, steps: np.ndarray) -> M
     unknowns = likelihood.unknowns
     moving, noises = steps * ~unknowns.variances, np.zeros(len(steps), bool)
     noises[unknowns.process] = True
+    if likelihood.dear and not unknowns.problem.model.bounded:
+        # Its wide spread already allows for such a start.
+        moving[unknowns.initial] *= ~np.isnan(unknowns.problem.starts.variance[unknowns.problem.starts.unknown])
     if likelihood.rough is not likelihood:
         # Very precise data can tell the averages' likelihood from the exact one, and then only that will do.
         at = likelihood.rough.evaluate(best.values, moving + steps * noises)

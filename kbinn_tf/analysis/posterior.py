@@ -8,7 +8,7 @@ from scipy import special
 
 from kbinn_tf.analysis.draws import Draws, is_gaussian, sample
 from kbinn_tf.analysis.levels import Mixture, mixture_at
-from kbinn_tf.estimation.curvature import inverse_information
+from kbinn_tf.estimation.curvature import inverse_information, ridges_of
 from kbinn_tf.estimation.refinement import Refined
 from kbinn_tf.estimation.scoring import best_step
 
@@ -28,6 +28,8 @@ class Posterior:
     quantile: float  # standard errors in half a 95% interval
     mixture: Mixture
     seed: int
+    ridges: np.ndarray  # [parameters, directions], the flat ones
+    firm: np.ndarray  # the covariance across them
 
     @property
     def std_error(self) -> np.ndarray:
@@ -53,6 +55,8 @@ def posterior_of(refined: Refined, patterned: bool, seed: int) -> Posterior:
     unknowns, at, problem = likelihood.unknowns, optimum.at, likelihood.problem
     wanted = np.ones(len(at.values), bool)
     wanted[unknowns.process] = optimum.fitted[unknowns.process]
+    # Beside so many samples the starts' spreads change nothing.
+    wanted[unknowns.spread] = not likelihood.dear
     if (wanted & ~optimum.fitted).any():
         complete = likelihood.evaluate(at.values, optimum.steps * wanted)
         at = complete if np.isfinite(complete.log_posterior) else at
@@ -69,14 +73,20 @@ def posterior_of(refined: Refined, patterned: bool, seed: int) -> Posterior:
     covariance = covariance * np.outer(ratio, ratio)
 
     freedom = np.inf
-    if np.isnan(problem.noise_variance).any() or problem.model.noisy_measurement:
+    if np.isnan(problem.noise_variance).any() or problem.model.noisy_measurement or problem.model.sensors.formulas:
         # Maximum likelihood underestimates the noise by the samples that the parameters use up.
         freedom = max(problem.samples - len(problem.free) - (unknowns.initial.stop - unknowns.initial.start), 1)
         covariance = covariance * (1 + len(problem.free) / freedom)
     alone = 1 / np.sqrt(np.maximum(np.diag(at.information)[own], 1e-300))
     shortfall = best_step(unknowns, at, unknowns.fitted & wanted, radius=2.0)[own]
     quantile = float(special.stdtrit(min(freedom, 1e9), 0.975))
-    return Posterior(covariance, alone, flat[own], shortfall, at.gradient[own] * alone, ratio, quantile, mixture, seed)
+    ridges, firm = np.zeros((len(alone), 0)), covariance
+    if flat[own].any():
+        ridges, across = ridges_of(at, unknowns)
+        ridges = ridges[own] * flat[own, None]
+        firm = np.where(np.outer(flat, flat)[own, own], across[own, own] * (1 + len(alone) / freedom), covariance)
+    pressure = at.gradient[own] * alone
+    return Posterior(covariance, alone, flat[own], shortfall, pressure, ratio, quantile, mixture, seed, ridges, firm)
 
 
 def _positive_part(matrix: np.ndarray, scale: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kbinn_tf.analysis.nonlinearity import dropped_share
+from kbinn_tf.analysis.residuals import innovation_std, normalised
 from kbinn_tf.filtering.smoother import smooth
 from kbinn_tf.filtering.sweep import Integration, Start, Track, track, tracks
 from kbinn_tf.model.series import Series
@@ -52,10 +53,7 @@ class RecordView:
 def views_of(
     problem: Problem, starts: list[Start], integration: Integration, scales: Scales, robust: bool
 ) -> list[RecordView]:
-    runs, stride = (
-        tracks(problem.model, problem.series, starts, integration, robust),
-        -(-len(starts) // _PROBED_RECORDS),
-    )
+    runs = tracks(problem.model, problem.series, starts, integration, robust)
     return [
         _view(
             problem,
@@ -65,7 +63,7 @@ def views_of(
             integration,
             scales,
             robust,
-            index % stride == 0,
+            index,
         )
         for index, (series, start) in enumerate(zip(problem.series, starts, strict=True))
     ]
@@ -79,32 +77,28 @@ def _view(
     integration: Integration,
     scales: Scales,
     robust: bool,
-    probed: bool,
+    index: int,
 ) -> RecordView:
-    model = problem.model
-    sizes = _normalised(run, series)
+    model, probed = problem.model, index % -(-len(problem.series) // _PROBED_RECORDS) == 0
+    sizes = normalised(model.sensors, series, run, index)
     bulk, limit = _bulk(sizes), max(5.0, np.sqrt(2 * np.log(1000 * sizes.size)))
     outliers = abs(sizes) > limit * np.maximum(bulk, float(robust))
     if not robust and np.nansum(sizes[outliers] ** 2) > 0.6 * np.nansum(sizes**2):
         # Spikes inflate the noise levels and disturb the samples after them. A robust pass has neither fault.
-        noise = np.where(np.isnan(problem.noise_variance), bulk**2, 1.0) * start.noise_variance
+        noise = np.where(np.isnan(problem.noise_variance), bulk[model.sensors.owners] ** 2, 1.0) * start.noise_variance
         second = track(model, series, start._replace(noise_variance=noise), integration, robust=True)
         if np.isfinite(second.mean[-1]).all():
-            run, sizes = second, _normalised(second, series)
+            run, sizes = second, normalised(model.sensors, series, second, index)
             outliers = abs(sizes) > limit * _bulk(sizes)
     mean, covariance, disturbance = smooth(run)
     mean, std = np.clip(mean, model.lower, model.upper), np.sqrt(np.maximum(np.einsum("kii->ki", covariance), 0))
     fitted = evaluate_at(model, mean, series.inputs, start.parameters, series.time)
     force = _force(series, mean, disturbance, scales)
     dropped = dropped_share(model, series, run, start.parameters) if probed else np.full(model.states, np.nan)
-    innovations = sizes, np.sqrt(run.variance), outliers
+    innovations = sizes, innovation_std(model.sensors, series, run), outliers
     return RecordView(
         series, start, mean, std, fitted, run.predicted_mean, *innovations, force, dropped, covariance[0].copy()
     )
-
-
-def _normalised(run: Track, series: Series) -> np.ndarray:
-    return np.where(np.isfinite(series.outputs), run.innovation / np.sqrt(run.variance), np.nan)
 
 
 def _bulk(sizes: np.ndarray) -> np.ndarray:

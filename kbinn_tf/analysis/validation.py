@@ -80,7 +80,7 @@ def _forecasts(fit: Fit, series: Series, start: Start, run: Track, horizon: int)
     table, position = (part[0] for part in scheduled_rows(model, series, start.parameters[None]))
     table[:, -model.outputs :] = np.nan
     step, at, end = (
-        step_function(model, fit.integration.stiff, bool(series.schedule)),
+        step_function(model, fit.integration.stiff, bool(series.schedule), series.marks is not None),
         position[rows],
         position[rows + horizon],
     )
@@ -95,6 +95,7 @@ def _rms_error(problem: Problem, series: Series, start: Start, rows: np.ndarray,
     """Infinite where the prediction has diverged."""
     predicted = evaluate_at(problem.model, states, series.inputs[rows], start.parameters, series.time[rows])
     error = series.outputs[rows] - predicted
+    error = np.where(series.censored[rows], np.minimum(error, 0.0), error)
     error = np.where(problem.model.angles, (error + np.pi) % (2 * np.pi) - np.pi, error)
     seen = np.isfinite(series.outputs[rows])
     return np.sqrt(np.sum(np.where(seen, np.nan_to_num(error**2, nan=np.inf), 0), axis=0) / seen.sum(axis=0))

@@ -166,8 +166,8 @@ def _bounds(fit: Fit) -> list[FitWarning]:
 def silent_sensors(fit: Fit) -> list[str]:
     """The outputs whose estimated noise level cannot be told from zero."""
     problem, (likelihood, optimum) = fit.problem, fit.refined
-    estimated = np.array(names(problem.system.outputs))[np.isnan(problem.noise_variance)]
-    return estimated[vanished_sensors(optimum.at, likelihood.unknowns)].tolist()
+    estimated = np.array(names(problem.system.outputs))[problem.model.sensors.owners[np.isnan(problem.noise_variance)]]
+    return list(dict.fromkeys(estimated[vanished_sensors(optimum.at, likelihood.unknowns)].tolist()))
 
 
 def _sensors(fit: Fit) -> list[FitWarning]:

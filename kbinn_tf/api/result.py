@@ -1,7 +1,7 @@
 """The outcome of a fit."""
 
 import os
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -13,8 +13,12 @@ from kbinn_tf.files.result_file import read_json
 if TYPE_CHECKING:
     import pandas as pd
     from matplotlib.figure import Figure
+    from numpy.typing import ArrayLike
 
+    from kbinn_tf.analysis.account import Account
     from kbinn_tf.analysis.fit import Fit
+    from kbinn_tf.api.prediction import Derived, Prediction
+    from kbinn_tf.model.events import Event
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -22,6 +26,7 @@ class Result(Findings):
     """The findings of a fit, with the fitted model while it is still in memory."""
 
     _fit: "Fit | None" = field(default=None, compare=False)
+    _account: "Account | None" = field(default=None, compare=False)
 
     def save(
         self, directory: str | os.PathLike[str], command: str = "", truth: Mapping[str, float] | None = None
@@ -33,7 +38,7 @@ class Result(Findings):
         """
         from kbinn_tf.report.saving import save
 
-        save(self, self._fit, Path(directory), command, truth)
+        save(self, self._fit, Path(directory), command, truth, self._account)
         return Path(directory)
 
     @classmethod
@@ -53,6 +58,35 @@ class Result(Findings):
         from kbinn_tf.report.figures import states_figure
 
         return states_figure(fit)
+
+    def predict(
+        self,
+        time: "ArrayLike",
+        inputs: "Mapping[str, ArrayLike] | None" = None,
+        initial: Mapping[str, float] | None = None,
+        constants: Mapping[str, float] | None = None,
+        events: "Sequence[Event] | None" = None,
+        start: float | None = None,
+        record: int | str | None = None,
+    ) -> "Prediction":
+        """The states and outputs at these times with their 95% bands, without sensor noise.
+
+        The start, constants and events that are not given are those of the fitted record. Of several, `record` chooses
+        one by its place or name.
+        """
+        fit = self._live("used to predict")
+        from kbinn_tf.api.prediction import predict
+
+        assert self._account is not None
+        return predict(fit, self._account, time, inputs, initial, constants, events, start, record)
+
+    def derive(self, function: Callable[[Any], Any], record: int | str | None = None) -> "Derived":
+        """A function of the parameters, such as `lambda p: p.k / p.m`, with its standard error and 95% interval."""
+        fit = self._live("used to derive")
+        from kbinn_tf.api.prediction import derive
+
+        assert self._account is not None
+        return derive(fit, self._account, function, record)
 
     def to_frame(self) -> "pd.DataFrame":
         """The parameters, a row for each, with the interval as the columns `lower` and `upper`."""
@@ -74,7 +108,7 @@ class Result(Findings):
 
     def __getstate__(self) -> dict[str, Any]:
         # The fit holds compiled TensorFlow functions, which cannot leave their process.
-        return self.__dict__ | {"_fit": None}
+        return self.__dict__ | {"_fit": None, "_account": None}
 
     def _live(self, action: str) -> "Fit":
         if self._fit is None:

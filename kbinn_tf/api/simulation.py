@@ -9,6 +9,7 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
+from kbinn_tf.api.readings import readings
 from kbinn_tf.base.errors import InputError, suggest
 from kbinn_tf.filtering.course import CHUNK_ROWS, padded, plain_rows
 from kbinn_tf.filtering.scan import Tensors, scan
@@ -52,12 +53,14 @@ def simulate(
     seed: int = 0,
     constants: Mapping[str, float] | None = None,
     events: Sequence[Event] = (),
+    relative_noise: Levels = None,
 ) -> Simulation:
     """Simulates the system at the given times.
 
     What is not given comes from the system: its guesses, initial states and noise levels; what the system
     leaves unknown is zero. A noise level is one number for all, or a dict by name. The record that is returned
-    keeps its `constants` and `events`, but not `initial`, which a fit may have to find.
+    keeps its `constants` and `events`, but not `initial`, which a fit may have to find. `relative_noise` is the
+    share of the value that an output with combined noise has on top of `noise_std`.
     """
     model, random = model_of(system), np.random.default_rng(seed)
     states, outputs = names(system.states), names(system.outputs)
@@ -67,7 +70,8 @@ def simulate(
     values = _by_name("parameters", parameters, {each.name: each.guess for each in system.parameters})
     values = np.array([blank.constants.get(*pair) for pair in zip(names(system.parameters), values, strict=True)])
     process = _by_name("process_noise", process_noise, {each.name: each.process_noise for each in system.states})
-    noise = _by_name("noise_std", noise_std, {each.name: each.noise_std for each in system.outputs})
+    noise = _by_name("noise_std", noise_std, _declared_noise(system, model, values))
+    relative = _by_name("relative_noise", relative_noise, dict.fromkeys(outputs))
     first = _first_state(system, model, series, initial, values)
 
     parts = math.ceil((_NOISE_STEPS if process.any() else _FEWEST_ROWS) / len(series.time))
@@ -75,7 +79,7 @@ def simulate(
     # How many numbers are drawn here decides the measurement noise that a seed gives.
     shocks = random.standard_normal((len(table if process.any() else series.time) + CHUNK_ROWS, model.states))
     table = np.hstack([table, np.resize(shocks, (len(table), model.states))])
-    setting = Start(values, process**2, noise**2, first, np.zeros(model.states))
+    setting = Start(values, process**2, np.zeros(model.levels), first, np.zeros(model.states))
     path, series = _integrate(model, table, setting, series.spacing / parts)[position], delayed(series, values)
     skip = len(series.time) - len(blank.time)
     x, u, t = path[skip:].T, series.inputs[skip:].T, series.time[skip:]
@@ -88,10 +92,12 @@ def simulate(
 
     v = noise[:, None] * random.standard_normal((model.outputs, len(t)))
     if model.g is None:
-        y = x[list(model.read_states or ())] + v
+        y = x[list(model.read_states or ())]
     else:
         rows = np.vstack([x, u, values[:, None] * np.ones_like(t), t, v[: model.outputs * model.noisy_measurement]])
-        y = model.g.unguarded(rows) + (0 if model.noisy_measurement else v)
+        y = model.g.unguarded(rows)
+    relative = np.where(np.array(model.sensors.kinds) == "counts", noise, relative)
+    y = readings(system.outputs, y, v * (not model.noisy_measurement), relative, random)
     y = np.where(np.array(model.angles)[:, None], (y + np.pi) % (2 * np.pi) - np.pi, y)
     simulation = Simulation(
         blank.time,
@@ -114,6 +120,16 @@ def _by_name(argument: str, given: Levels, defaults: Mapping[str, float | None])
         if not np.isreal(value) or not np.isfinite(value):
             raise InputError(f'{argument} gives {value!r} for "{name}". Give a finite number.')
     return np.array([value or 0.0 for value in {**defaults, **chosen}.values()], dtype=float)
+
+
+def _declared_noise(system: System, model: Model, parameters: np.ndarray) -> dict[str, float | None]:
+    p = tf.constant(parameters[:, None])
+    return {
+        each.name: abs(np.asarray(model.sensors.factor(index, p)).item())
+        if callable(each.noise_std)
+        else each.noise_std
+        for index, each in enumerate(system.outputs)
+    }
 
 
 def _first_state(system: System, model: Model, series: Series, initial: Levels, parameters: np.ndarray) -> np.ndarray:

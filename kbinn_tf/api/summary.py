@@ -58,13 +58,17 @@ def summarise(
         options=options,
         versions={"kbinn_tf": __version__, "python": platform.python_version()}
         | {name: package.__version__ for name, package in packages.items()},
+        censored=sum(int(series.censored.sum()) for series in problem.series),
         _fit=None if fit.failed else fit,
+        _account=account,
         **({} if fit.failed else _details(fit, attempts)),
     )
 
 
 def _notes(fit: Fit, options: Options) -> list[str]:
     notes = [*shared_notes(fit.problem.series), *_constants(fit.problem)]
+    if censored := sum(int(series.censored.sum()) for series in fit.problem.series):
+        notes.append(f"{censored:,} of the samples only say that they lay at or below a detection limit.")
     if not fit.failed and (widest := fit.posterior.inflation.max(initial=1.0)) > 1.1:
         notes.append(
             f"The residuals are not white, so the intervals are up to {widest:.2g} times as wide as the standard "
@@ -109,7 +113,7 @@ def _parameters(fit: Fit, account: Account | None) -> dict[str, ParameterEstimat
 
 def _details(fit: Fit, attempts: list[Fit]) -> dict[str, Any]:
     system, free, start = fit.problem.system, fit.problem.free.names, fit.views[0].start
-    states, outputs = names(system.states), names(system.outputs)
+    states = names(system.states)
 
     def labelled(labels: list[str], values: np.ndarray) -> dict[str, float]:
         return dict(zip(labels, values.tolist(), strict=True))
@@ -121,7 +125,8 @@ def _details(fit: Fit, attempts: list[Fit]) -> dict[str, Any]:
             rivals.append(other)
     return {
         "correlation": {name: labelled(free, row) for name, row in zip(free, fit.posterior.correlation, strict=True)},
-        "noise_std": labelled(outputs, np.sqrt(start.noise_variance)),
+        "noise_std": fit.noise_levels[0],
+        "relative_noise": fit.noise_levels[1],
         "process_noise": labelled(states, np.sqrt(start.process_variance)),
         "initial_states": [labelled(states, view.mean[0]) for view in fit.views],
         "initial_std_errors": [labelled(states, errors) for errors in start_errors(fit)],

@@ -44,6 +44,7 @@ _FLAGS: dict[str, list[tuple[str, type, str]]] = {
         ("sheet", str, "The sheet of a workbook, if several fit."),
         ("decimal", str, 'The decimal mark, "." or ",", if a file leaves it in doubt.'),
         ("by", str, "The column that splits a table into records. Columns named after fixed parameters are constants."),
+        ("noise_columns", list, "The columns that hold each sample's standard deviation, as level=SD."),
         ("doses", list, "The columns of amounts that are added to states, as gut=AMT."),
     ],
     "What is written": [

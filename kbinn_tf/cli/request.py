@@ -18,7 +18,7 @@ from kbinn_tf.cli.flags import MODES
 _OPTIONS = tuple(field.name for field in dataclasses.fields(Options))
 _SIMULATION = ("duration", "initial", "noise_std", "process_noise")
 _FLEET = ("each", "workers", "scheduler")
-_FILE_FLAGS = ("columns", "time_column", "start_time", "time_unit", "sheet", "decimal", "by", "doses")
+_FILE_FLAGS = ("columns", "time_column", "start_time", "time_unit", "sheet", "decimal", "by", "doses", "noise_columns")
 # A flag that would have no effect is refused, because whoever gave it expects one.
 _UNUSED = {
     "identify": (*_SIMULATION, "smooth"),
@@ -67,6 +67,8 @@ def make_request(given: Mapping[str, Any], rest: Sequence[str]) -> Request:
     _check_values(given)
     _check_combination(given, mode)
     reading = {name: given.get(name) for name in ("time_column", "sample_time", "time_unit", "sheet", "decimal")}
+    if "noise_columns" in given:
+        reading["noise_std"] = _pairs("noise_columns", given, "level=SD")
     if "by" in given or "doses" in given:
         reading |= {"by": given.get("by"), "doses": _pairs("doses", given, "gut=AMT")}
     return Request(

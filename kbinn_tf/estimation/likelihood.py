@@ -13,14 +13,15 @@ from typing import NamedTuple
 import numpy as np
 
 from kbinn_tf.estimation.averaging import averaged
+from kbinn_tf.estimation.samples import Samples
 from kbinn_tf.estimation.unknowns import Unknowns
 from kbinn_tf.filtering.course import CHUNK_ROWS, Course
 from kbinn_tf.filtering.sweep import Integration, Sweep
 
-# The share of a Cauchy tail in the robust likelihood. It takes over from the Gaussian at 4.3 standard deviations.
-_TAIL = 2e-3
 _SCORE_BLOCKS = 24
 _LANES_AT_ONCE = 64
+# In rows × states²: from here on a pass with all its lanes takes seconds.
+_DEAR = 1_000_000
 
 
 class Evaluation(NamedTuple):
@@ -42,6 +43,7 @@ class Likelihood:
         series = [each if group == 1 else averaged(self.problem, each, group) for each in self.problem.series]
         self._course = Course(self.problem.model, series)
         self.rows = len(self._course.outputs)
+        self.dear = self.rows * self.problem.model.states**2 > _DEAR
         self._block_rows, self._usual_substeps = -(-self.rows // _SCORE_BLOCKS), 0
 
     @functools.cached_property
@@ -69,8 +71,9 @@ class Likelihood:
             edges = [*([0] if shared else course.openings(block)), innovation.shape[1]]
             for varied, (first, stop) in zip(entries[block.records], itertools.pairwise(edges), strict=False):
                 rows = np.arange(first, stop) + block.rows.start
-                part = innovation[:, first:stop], variance[:, first:stop], course.outputs[rows]
-                value, row_scores, fisher = self._terms(*part, np.where(steps[varied] != 0, steps[varied], np.inf))
+                samples, moves = self._samples(slice(rows[0], rows[-1] + 1)), steps[varied]
+                part = innovation[:, first:stop], variance[:, first:stop], np.where(moves != 0, moves, np.inf)
+                value, row_scores, fisher = samples.terms(*part)
                 total += value
                 information[np.ix_(varied, varied)] += fisher
                 stretch = rows // self._block_rows
@@ -103,40 +106,14 @@ class Likelihood:
             sweep = self._sweep(lanes[own])
             for block in course.blocks:
                 budget = max(3 * self._usual_substeps, 20 * min(course.size(block), CHUNK_ROWS)) + 5000
-                innovation, variance = sweep.advance(block, budget)
-                density = self._density(innovation / np.sqrt(variance))[0] - np.log(variance) / 2
-                density = np.where(np.isfinite(course.outputs[block.rows]), density, 0.0).sum(axis=2)
+                density = self._samples(block.rows).densities(*sweep.advance(block, budget)).sum(axis=2)
                 total[own, block.records] += np.add.reduceat(density, course.openings(block), axis=1)
         return total
 
-    def _density(self, size: np.ndarray) -> tuple[np.ndarray, np.ndarray | float]:
-        """The log-density of innovations in standard deviations, and the weight that each has in the score."""
-        core = -(size**2 + np.log(2 * np.pi)) / 2
-        if not self.robust:
-            return core, 1.0
-        density = np.logaddexp(core, np.log(_TAIL / np.pi / (1 + size**2)))
-        inlier = np.exp(core - density)
-        return density, inlier + (1 - inlier) * 2 / (1 + size**2)
+    def _samples(self, rows: slice) -> Samples:
+        return Samples(self._course.outputs[rows], self._course.censored[rows], self.problem.model.sensors, self.robust)
 
     def _sweep(self, lanes: np.ndarray) -> Sweep:
         start = self.unknowns.starts(lanes)
         start = start._replace(noise_variance=start.noise_variance / self._group)
         return Sweep(self._course, start, self.integration, self.robust, detailed=False)
-
-    def _terms(
-        self, innovation: np.ndarray, variance: np.ndarray, outputs: np.ndarray, steps: np.ndarray
-    ) -> tuple[float, np.ndarray, np.ndarray]:
-        """The log-likelihood, each row's score and the information, from [lanes, rows, outputs]."""
-        std, steps = np.sqrt(variance[0]), steps[:, None, None]
-        size = innovation[0] / std
-        density, weight = self._density(size)
-        value = float(np.sum((density - np.log(std))[np.isfinite(outputs)]))
-        mean_slope = (innovation[1:] - innovation[0]) / (std * steps)
-        variance_slope = (variance[1:] / variance[0] - 1) / steps
-        scores = np.einsum("lro,ro->rl", variance_slope, (weight * size**2 - 1) / 2)
-        scores -= np.einsum("lro,ro->rl", mean_slope, weight * size)
-        if self.robust:
-            mean_slope *= np.sqrt(weight)
-        slopes = [slope.reshape(len(steps), size.size) for slope in (mean_slope, variance_slope)]
-        information = slopes[0] @ slopes[0].T + slopes[1] @ slopes[1].T / 2
-        return value if np.isfinite(information).all() else np.nan, scores, information

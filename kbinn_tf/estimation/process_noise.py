@@ -29,7 +29,9 @@ def starting_values(likelihood: Likelihood, exactly: bool = False) -> np.ndarray
     exact[:, unknowns.noise] *= np.array([[1.0], [30.0], [1000.0]])
     # Apart, since lanes share their budget of substeps, and one that diverges would take the others with it.
     heights = likelihood.rough.compare(exact)
-    better = exactly or heights.max() > likelihood.rough.compare(unknowns.first[None])[0] + unknowns.problem.samples
+    # Where a pass is dear, noise that adds next to nothing is left out. The posterior's levels can bring it back.
+    margin = -len(unknowns.first) if likelihood.rough.dear else unknowns.problem.samples
+    better = exactly or heights.max() > likelihood.rough.compare(unknowns.first[None])[0] + margin
     return exact[heights.argmax()] if better else unknowns.first
 
 
@@ -82,7 +84,10 @@ def vanished_sensors(at: Evaluation, unknowns: Unknowns) -> np.ndarray:
     values, measured = at.values[own], np.diag(at.information)[own] > 0
     weak = values**2 < np.maximum(np.diag(inverse_information(at, unknowns)[0])[own], 1 / np.diag(at.information)[own])
     rounded = unknowns.problem.rounding_variance[np.isnan(unknowns.problem.noise_variance)] > 0
-    return measured & ~rounded & (weak | (values < 2 * unknowns.lower[own]))
+    gone = measured & ~rounded & (weak | (values < 2 * unknowns.lower[own]))
+    # An output with two levels still has noise while either is left.
+    owners, unknown = unknowns.problem.model.sensors.owners, np.isnan(unknowns.problem.noise_variance)
+    return gone & ~np.isin(owners[unknown], [*owners[~unknown], *owners[unknown][~gone]])
 
 
 def _price_of_one(unknowns: Unknowns) -> float:

@@ -54,7 +54,13 @@ def maximise(
         step = length * (widest if trusted else best_step(unknowns, now, fitted, radius, damping))
         values, budget = np.clip(now.values + step, unknowns.lower, unknowns.upper), 10 * now.substeps + 10_000
         steps = difference_steps(unknowns, values, now.information, fineness)
-        trial = likelihood.evaluate(values, None, budget) if wary and fitted.sum() > _FEW_LANES else None
+        alone = likelihood.dear or (wary and fitted.sum() > _FEW_LANES)
+        trial = likelihood.evaluate(values, None, budget) if alone else None
+        if likelihood.dear and trial and _as_promised(now, trial, step, remaining, tolerance):
+            slopes = now.gradient - now.information @ step, now.information, now.block_scores, now.substeps
+            now, remaining = Evaluation(trial.values, trial.log_likelihood, trial.log_posterior, *slopes), 0.0
+            history.append(now.log_posterior)
+            break
         if trial is None or trial.log_posterior > now.log_posterior:
             trial = likelihood.evaluate(values, steps * fitted, budget)
         gain, promised = trial.log_posterior - now.log_posterior, _gain(now, step)
@@ -124,6 +130,12 @@ def best_step(
     target = vectors.T @ (at.gradient * std)[moving] / root
     step[moving] = lsq_linear(root[:, None] * vectors.T, target, box, method="bvls").x * std[moving]
     return step
+
+
+def _as_promised(now: Evaluation, trial: Evaluation, step: np.ndarray, remaining: float, tolerance: float) -> bool:
+    """Whether a whole step of about a standard error gained what it should, so that new slopes would show nothing."""
+    promised, gain = _gain(now, step), trial.log_posterior - now.log_posterior
+    return bool(0.9 * remaining < promised < len(step) / 2 and (gain - promised) ** 2 < 4 * tolerance * promised)
 
 
 def _gain(at: Evaluation, step: np.ndarray) -> float:

@@ -23,4 +23,14 @@ def caveats(system: System, records: Sequence[Any]) -> list[str]:
             f"An export will draw the curve of {', '.join(smooth)} through the samples that it has, so a stream in "
             "pieces is less exact than a whole record. Send long pieces, or sample that input faster."
         )
+    if known := list(dict.fromkeys(name for record in records for name in record.noise_std)):
+        found.append(
+            f"An export will give every sample of {', '.join(known)} one error: the output's noise_std if that is a "
+            "number, and else the median of the records'. Declare the one that it should use."
+        )
+    limits = {output.name: output.detection_limit for output in system.outputs}
+    if hidden := list(dict.fromkeys(name for each in records for name in each._below if limits.get(name) is None)):
+        found.append(
+            f"An export will not know that {', '.join(hidden)} can lie below a limit. Declare its detection_limit."
+        )
     return found

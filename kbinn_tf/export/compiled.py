@@ -9,7 +9,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from kbinn_tf.export.health import Health, health_of
+from kbinn_tf.export.health import Health, Scoring, health_of
 from kbinn_tf.filtering.scan import Tensors, scan
 from kbinn_tf.filtering.sweep import Track
 from kbinn_tf.graph.algebra import LARGE, floats
@@ -21,8 +21,9 @@ _LANES = 16
 
 
 class CompiledFilter:
-    def __init__(self, step: Any, states: int, outputs: int, robust: bool) -> None:
-        self._step, self._states, self._outputs, self._robust = step, states, outputs, robust
+    def __init__(self, step: Any, states: int, scoring: Scoring) -> None:
+        outputs = len(scoring.outputs)
+        self._step, self._states, self._outputs, self._scoring = step, states, outputs, scoring
         vector, matrix = (states,), (states, states)
         self._shapes = [(len(Health._fields),), vector, matrix, (outputs,), (outputs,), vector, matrix, matrix]
         self._loops: dict[tuple[int, ...], Any] = {}
@@ -63,7 +64,7 @@ class CompiledFilter:
                 return after[:2], after
 
             track = scan(advance, (mean, covariance), chunk, count, self._shapes[1:])[1]
-            return [tf.stack(health_of(track[:4], chunk[:, -self._outputs :], self._robust), 1), *track]
+            return [tf.stack(health_of(track[:4], chunk[:, -self._outputs :], self._scoring), 1), *track]
 
         n = self._states
         signature = floats(n, lanes), floats(n, n, lanes), floats(rows, columns, lanes), tf.TensorSpec([], tf.int32)

@@ -1,16 +1,25 @@
 """How well a stream's filter is doing, for the exported graph and the compiled one alike."""
 
-import math
+from collections.abc import Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 
-# As in the robust likelihood of a fit.
-_TAIL = 2e-3
+from kbinn_tf.filtering.density import Kinds, log_density
+from kbinn_tf.graph.sensors import detection_limits
+from kbinn_tf.model.parts import Output
+
 # A filter has lost track if most of at least so many measured values are this many standard deviations off.
 _FEWEST_VALUES = 50
 _FAR = 10.0
+
+
+class Scoring(NamedTuple):
+    """How the samples are judged."""
+
+    outputs: Sequence[Output]
+    robust: bool
 
 
 class Health(NamedTuple):
@@ -22,16 +31,16 @@ class Health(NamedTuple):
     broken: Any  # 1 where the belief is not finite or has a negative variance
 
 
-def health_of(rows: list[tf.Tensor], outputs: tf.Tensor, robust: bool) -> Health:
+def health_of(rows: list[tf.Tensor], outputs: tf.Tensor, scoring: Scoring) -> Health:
     """From the means, covariances, innovations and their variances, each with the rows first and the streams last."""
     mean, covariance, innovation, variance = rows
     measured = ~tf.math.is_nan(outputs)
-    squared = tf.square(innovation) / variance
-    density = -(squared + math.log(2 * math.pi)) / 2
-    if robust:
-        tail = tf.math.log(_TAIL / math.pi / (1 + squared))
-        density = tail + tf.math.softplus(density - tail)
-    density = tf.reduce_sum(tf.where(measured, density - tf.math.log(variance) / 2, tf.zeros_like(density)), 1)
+    outputs, kinds = _kinds(outputs, scoring.outputs)
+    # A prediction far below a limit agrees with a sample that is censored there.
+    off = innovation if kinds.censored is None else tf.where(kinds.censored, tf.minimum(innovation, 0.0), innovation)
+    squared = tf.square(off) / variance
+    density = log_density(innovation, variance, outputs, kinds, scoring.robust)
+    density = tf.reduce_sum(tf.where(measured, density, tf.zeros_like(density)), 1)
     # The sum is NaN or infinite if any entry is, since the identity's zeros multiply the others.
     diagonal = tf.reduce_sum(covariance * np.eye(mean.shape[1])[:, :, None], 2)
     sound = tf.reduce_all(tf.math.is_finite(mean + diagonal) & (diagonal >= 0), 1) & tf.math.is_finite(density)
@@ -40,6 +49,15 @@ def health_of(rows: list[tf.Tensor], outputs: tf.Tensor, robust: bool) -> Health
         return tf.reduce_sum(tf.cast(flags, tf.float64), 1)
 
     return Health(density, count(measured), count(squared > _FAR**2), tf.cast(~sound, tf.float64))
+
+
+def _kinds(samples: tf.Tensor, outputs: Sequence[Output]) -> tuple[tf.Tensor, Kinds]:
+    """The samples with the censored ones at their limits, and what kind each is."""
+    limits, noise = detection_limits(outputs)[:, None], np.array([[output.noise] for output in outputs])
+    kinds = Kinds(*(tf.constant(noise == kind) if kind in noise else None for kind in ("counts", "lognormal")))
+    if np.isneginf(limits).all():
+        return samples, kinds
+    return tf.where(samples < limits, limits, samples), kinds._replace(censored=samples <= limits)
 
 
 def is_ok(total: Health) -> Any:

@@ -16,7 +16,7 @@ from kbinn_tf.base.errors import InputError
 from kbinn_tf.export.belief import Belief
 from kbinn_tf.export.compiled import CompiledFilter
 from kbinn_tf.export.conditions import Conditions, Timetable, constants_of, events_of
-from kbinn_tf.export.health import Health, is_ok
+from kbinn_tf.export.health import Health, Scoring, is_ok
 from kbinn_tf.export.metadata import Metadata, damaged, read_metadata
 from kbinn_tf.export.samples import (
     Gaussian,
@@ -88,7 +88,7 @@ class Estimator:
         self.states, self.outputs, self.inputs = about.states, about.outputs, about.inputs
         self.parameters, self.constants, self.events = about.parameters, about.constants, about.events or ()
         self._about, self._module = about, module
-        self._filter = CompiledFilter(module.step, len(about.states), len(about.outputs), about.robust)
+        self._filter = CompiledFilter(module.step, len(about.states), Scoring(about.outputs, about.robust))
         self._timetable = None if about.events is None else Timetable(about, module.numbers)
 
     def __repr__(self) -> str:

@@ -20,8 +20,9 @@ if TYPE_CHECKING:
     from kbinn_tf.export.tuning import Tuning
     from kbinn_tf.export.unit import Unit
 
-# 2 has constants or a schedule in the step's rows. An export without either is still written as 1.
+# 2 has constants or a schedule in the step's rows, or kinds of noise. An export without these is still written as 1.
 FORMAT = 2
+_SENSOR = ("noise", "detection_limit")
 _NAME = "assets.extra/kbinn.json"
 
 
@@ -47,10 +48,16 @@ class Metadata:
 
 def write_metadata(version: Path, result: Findings, fit: "Fit", tuning: "Tuning", unit: "Unit") -> None:
     system, view = fit.problem.system, fit.views[0]
-    process, noise = np.sqrt(view.start.process_variance), np.sqrt(view.start.noise_variance)
+    process, noise = np.sqrt(view.start.process_variance), fit.noise_levels[0]
     files = [version / "saved_model.pb", *sorted((version / "variables").iterdir())]
+    sensors = {
+        each.name: {"noise": each.noise, "detection_limit": each.detection_limit}
+        | {"relative_noise": fit.noise_levels[1].get(each.name)}
+        for each in system.outputs
+        if each.noise != "additive" or each.detection_limit is not None
+    }
     content = {
-        "format": FORMAT if unit.constants or unit.agenda is not None else 1,
+        "format": FORMAT if unit.constants or unit.agenda is not None or sensors else 1,
         "system": system.name,
         "status": result.status,
         "warnings": [{"code": each.code, "parameters": each.parameters} for each in result.warnings],
@@ -59,8 +66,9 @@ def write_metadata(version: Path, result: Findings, fit: "Fit", tuning: "Tuning"
             for index, each in enumerate(system.states)
         ],
         "outputs": [
-            {"name": each.name, "unit": each.unit, "noise_std": noise[index], "angle": bool(each.angle)}
-            for index, each in enumerate(system.outputs)
+            {"name": each.name, "unit": each.unit, "noise_std": noise[each.name], "angle": bool(each.angle)}
+            | sensors.get(each.name, {})
+            for each in system.outputs
         ],
         "inputs": [{"name": each.name, "unit": each.unit, "hold": each.hold} for each in system.inputs],
         "parameters": {name: _parameter(estimate) for name, estimate in result.parameters.items()},
@@ -174,7 +182,10 @@ def _parsed(content: dict[str, Any]) -> Metadata:
         system=content["system"],
         status=content["status"],
         states=tuple(State(each["name"], process_noise=each["process_noise"], unit=each["unit"]) for each in states),
-        outputs=tuple(Output(e["name"], e["noise_std"] or None, e["angle"], e["unit"]) for e in content["outputs"]),
+        outputs=tuple(
+            Output(e["name"], e["noise_std"] or None, e["angle"], e["unit"], **{k: e[k] for k in _SENSOR if k in e})
+            for e in content["outputs"]
+        ),
         inputs=tuple(
             Input(e["name"], e["hold"], e["unit"], added["delays"].get(e["name"], 0.0)) for e in content["inputs"]
         ),

@@ -43,6 +43,10 @@ def samples_of(about: Metadata, data: Any, outputs: Any, inputs: Any, measured: 
         record = data if measured else Record(data.time, {}, data.inputs, data.start, name=data.name)
         series = series_of(record, names(about.outputs), names(about.inputs))
         lead = len(series.time) - len(data.time)
+        for column, output in zip(series.outputs[lead:].T, about.outputs, strict=True):
+            # The filter knows only the declared limit, and must not take another one for a measurement.
+            limit = -np.inf if output.detection_limit is None else output.detection_limit
+            column[(record._below.get(output.name, 0) > 0) & (column > limit)] = np.nan
         return Samples(series.time[None], series.outputs[None], series.inputs[None], False, lead, series.name)
     time = _numbers(data, "The time")
     if time.ndim not in (1, 2) or not time.size:

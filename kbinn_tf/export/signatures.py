@@ -7,7 +7,7 @@ import numpy as np
 import tensorflow as tf
 
 from kbinn_tf.analysis.fit import Fit
-from kbinn_tf.export.health import Health, health_of, is_ok
+from kbinn_tf.export.health import Health, Scoring, health_of, is_ok
 from kbinn_tf.export.schedules import graph_numbers, graph_rows
 from kbinn_tf.export.step import stream_outputs, stream_step
 from kbinn_tf.export.tuning import Tuning
@@ -22,7 +22,7 @@ Tensors = dict[str, tf.Tensor]
 
 def saved_module(fit: Fit, tuning: Tuning, unit: Unit) -> tuple[tf.Module, dict[str, Any]]:
     """The object to save, and its signatures."""
-    model, module = fit.problem.model, tf.Module()
+    model, module, scoring = fit.problem.model, tf.Module(), Scoring(fit.problem.system.outputs, fit.robust)
     module.step, module.outputs = stream_step(fit, tuning, unit), stream_outputs(fit, unit)
     n, usual = model.states, unit.parameters[unit.constants]
     samples = {"t": floats(None, None), "y": floats(None, None, model.outputs)}
@@ -41,8 +41,8 @@ def saved_module(fit: Fit, tuning: Tuning, unit: Unit) -> tuple[tf.Module, dict[
     def run(given: Tensors) -> Tensors:
         table, usable = _rows(given, tuning.longest_gap)
         if unit.agenda is None:
-            return _filter(module.step, given, table, usable, fit.robust)
-        return _scheduled_filter(module, unit, given, usable, fit.robust)
+            return _filter(module.step, given, table, usable, scoring)
+        return _scheduled_filter(module, unit, given, usable, scoring)
 
     general = graph_function(run, samples | own | prior)
 
@@ -77,7 +77,7 @@ def _signature(function: Any, inputs: dict[str, tf.TensorSpec]) -> Any:
     return graph_function(lambda *tensors: function(dict(zip(inputs, tensors, strict=True))), *named)
 
 
-def _scheduled_filter(module: Any, unit: Unit, given: Tensors, usable: tf.Tensor, robust: bool) -> Tensors:
+def _scheduled_filter(module: Any, unit: Unit, given: Tensors, usable: tf.Tensor, scoring: Scoring) -> Tensors:
     """Filters the samples and the instants between them, and answers for the samples."""
     assert unit.agenda is not None
     time, start, zero = given["t"], given["start"][:, None], np.float64(0)
@@ -95,14 +95,14 @@ def _scheduled_filter(module: Any, unit: Unit, given: Tensors, usable: tf.Tensor
     good &= possible[:, None] & (start <= sound[:, -1:])
     first_bad = tf.reduce_min(tf.where(good, tf.int32.max, position), 1)
     found = _filter(
-        module.step, given, tf.transpose(rows, [1, 2, 0]), tf.range(tf.shape(rows)[1])[:, None] < first_bad, robust
+        module.step, given, tf.transpose(rows, [1, 2, 0]), tf.range(tf.shape(rows)[1])[:, None] < first_bad, scoring
     )
     blank = tf.where(time < start, np.float64(np.nan), tf.zeros_like(time))[:, :, None]
     mean, covariance = (tf.gather(found[name], position, batch_dims=1) for name in ("mean", "covariance"))
     return found | {"mean": mean + blank, "covariance": covariance + blank[:, :, :, None]}
 
 
-def _filter(step: Any, given: Tensors, table: tf.Tensor, usable: tf.Tensor, robust: bool) -> Tensors:
+def _filter(step: Any, given: Tensors, table: tf.Tensor, usable: tf.Tensor, scoring: Scoring) -> Tensors:
     # The step leaves a stream alone whose mean is NaN, so a bad row costs no time.
     spoiled = tf.where(usable, tf.constant(0, tf.float64), np.nan)
     mean, covariance = tf.transpose(given["prior_mean"]), tf.transpose(given["prior_covariance"], [1, 2, 0])
@@ -115,7 +115,7 @@ def _filter(step: Any, given: Tensors, table: tf.Tensor, usable: tf.Tensor, robu
 
     marked = tf.concat([table, spoiled[:, None]], 1)
     rows = scan(advance, (mean, covariance), marked, tf.shape(table)[0], [[n], [n, n], [q], [q]])[1]
-    health = health_of(rows, table[:, -q:], robust)
+    health = health_of(rows, table[:, -q:], scoring)
     total = Health(*(tf.reduce_sum(part, 0) for part in health))
     blank = tf.transpose(tf.where(tf.cumsum(health.broken) < 1, tf.constant(0, tf.float64), np.nan))
     return {

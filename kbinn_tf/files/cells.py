@@ -23,6 +23,8 @@ _TRUTH = {"true": 1.0, "false": 0.0}
 _NUMBER = re.compile(r"[+-]?(\d[\d.,' ]*|[.,]\d+)([eEdD][+-]?\d+)?")
 _DECIMAL = re.compile(r"[+-]?(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?")
 _GROUPED = re.compile(r"[+-]?[1-9]\d{0,2}([.,' ])\d{3}(\1\d{3})*")
+_BELOW = re.compile(r"(?:<=?|≤) *(.*)")
+_BELOW_LIMIT = re.compile(r"(?i)blq|bql|bloq|blloq|blod|bdl|(<=?|≤) *(l?loq|l?lod|dl|mdl|ql)")
 _MOMENT = re.compile(
     r"(\d{1,4}([-/.])(\d{1,2}|[A-Za-z]{3,9})\2\d{1,4}|\d{8}T\d|\d{4}-\d\d$|-?\d+ days?\b|-?\d+:\d\d|-?P(T|\d+DT?)(\d|$)"
     r"|([A-Za-z]{3,9},? )?(\d{1,2}\.? [A-Za-z]{3,9}\.?,? \d{2,4}|[A-Za-z]{3,9}\.? +\d{1,2},? \d\d))"
@@ -58,7 +60,25 @@ def is_moment(text: str) -> bool:
 
 def is_value(cell: object) -> bool:
     text = clean(cell)
-    return bool(_NUMBER.fullmatch(text.removesuffix("%"))) or is_moment(text)
+    return bool(_NUMBER.fullmatch(_without_less(text).removesuffix("%"))) or is_moment(text)
+
+
+def _without_less(text: str) -> str:
+    return match[1] if (match := _BELOW.fullmatch(text)) else text
+
+
+def without_limits(cells: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The cells with "<0.05" as 0.05 and "BLQ" empty, where the first kind was, and where the second."""
+    stated, named = np.zeros((2, len(cells)), bool)
+    if cells.dtype.kind not in "OUS":
+        return cells, stated, named
+    cells = cells.astype(object)
+    for index, text in ((index, clean(cell)) for index, cell in enumerate(cells) if isinstance(cell, str)):
+        if _BELOW_LIMIT.fullmatch(text):
+            cells[index], named[index] = "", True
+        elif (rest := _without_less(text)) != text and _NUMBER.fullmatch(rest.removesuffix("%")):
+            cells[index], stated[index] = rest, True
+    return cells, stated, named
 
 
 def is_word(cell: object) -> bool:
@@ -67,7 +87,7 @@ def is_word(cell: object) -> bool:
 
 def decimal_marks(cells: Iterable[object]) -> set[str]:
     """The decimal marks that the cells prove. 1,234 and 1.234 prove nothing."""
-    return {_proven_mark(clean(cell)) for cell in cells if isinstance(cell, str)} - {""}
+    return {_proven_mark(_without_less(clean(cell))) for cell in cells if isinstance(cell, str)} - {""}
 
 
 def _proven_mark(text: str) -> str:

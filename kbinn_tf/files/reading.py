@@ -12,9 +12,9 @@ import numpy as np
 import pandas as pd
 
 from kbinn_tf.base.errors import InputError, suggest
-from kbinn_tf.files import matching, units
+from kbinn_tf.files import assays, matching, units
 from kbinn_tf.files.arrays import read_frame
-from kbinn_tf.files.cells import to_numbers
+from kbinn_tf.files.cells import to_numbers, without_limits
 from kbinn_tf.files.clock import Clock, read_clock
 from kbinn_tf.files.formats import open_table
 from kbinn_tf.files.matching import Signal
@@ -24,6 +24,8 @@ from kbinn_tf.files.table import Table, parse_header
 from kbinn_tf.model.ordering import chronological_order
 from kbinn_tf.model.parts import Input, Output
 from kbinn_tf.model.record import Record
+
+_NONE = np.zeros(0, bool)
 
 
 class Channels(Protocol):
@@ -46,6 +48,7 @@ class Settings(NamedTuple):
     sheet: str | None
     decimal: str | None
     inputs_only: bool
+    noise_std: Mapping[str, str | int]
 
     @property
     def model_unit(self) -> str | None:
@@ -65,6 +68,7 @@ def read_record(
     sheet: str | None = None,
     decimal: str | None = None,
     inputs_only: bool = False,
+    noise_std: Mapping[str, str | int] | None = None,
 ) -> Record:
     """Read the system's outputs and inputs. The record's `notes` list whatever was converted or left out.
 
@@ -80,14 +84,17 @@ def read_record(
         sheet: The sheet of a workbook, if several fit.
         decimal: "." or ",", if the file leaves its decimal mark in doubt.
         inputs_only: Read only the time and the inputs, as for a simulation.
+        noise_std: For an output, the column that holds each sample's standard deviation.
     """
-    settings = Settings(columns or {}, time_column, sample_time, time_unit, sheet, decimal, inputs_only)
+    settings = Settings(
+        columns or {}, time_column, sample_time, time_unit, sheet, decimal, inputs_only, noise_std or {}
+    )
     table, clock, values, _ = read_columns(source, system, settings)
     rows = rows_with_a_time(clock, values.values(), table)
     clock = dataclasses.replace(clock, values=clock.values[rows])
     time, begin = model_time(clock, start, settings.model_unit, table.source, table.notes)
     parts = record_of(system, table, values, rows, time, table.notes)
-    return Record(*parts, begin, name=source_name(source), notes=tuple(table.notes))
+    return Record(**parts, start=begin, name=source_name(source), notes=tuple(table.notes))
 
 
 def source_name(source: str | os.PathLike[str] | pd.DataFrame) -> str:
@@ -98,13 +105,19 @@ def read_columns(
     source: object, system: Channels, settings: Settings, others: Sequence[Signal] = ()
 ) -> tuple[Table, Clock, dict[Signal, np.ndarray], set[int]]:
     """The table, its times, its signals, and the columns that these took. `others` are for the caller to read."""
-    columns, time_column, sample_time, time_unit, sheet, decimal, inputs_only = settings
+    columns, time_column, sample_time, time_unit, sheet, decimal, inputs_only, noise_std = settings
     _check_settings(time_column, sample_time, time_unit, decimal)
     signals = _signals(system, columns, inputs_only)
     time_name = None if time_column is None else str(time_column)
-    table = _open(source, [*signals, *others], time_name, sheet, decimal)
-    reserved = matching.named_columns(table, others)
+    outputs = {part.name: part for part in system.outputs}
+    errors = [] if inputs_only else assays.error_signals(outputs, noise_std)
+    table = _open(source, [*signals, *others, *errors], time_name, sheet, decimal)
+    reserved = matching.named_columns(table, [*others, *errors])
     clock, values, taken = _read_columns(table, system, signals, time_name, sample_time, decimal, reserved)
+    for signal in errors:
+        unit = matching.match_signals(table, signals)[list(outputs).index(signal.name)].unit
+        index, values[signal] = assays.errors_of(table, signal, outputs[signal.name], unit, decimal)
+        taken.add(index)
     if time_unit is None:
         _check_rates(clock, system, table)
     return table, clock, values, taken
@@ -118,20 +131,22 @@ def record_of(
     time: np.ndarray,
     notes: list[str],
     replicates: bool = False,
-) -> tuple[np.ndarray, dict[str, np.ndarray], dict[str, np.ndarray]]:
-    """The times, outputs and inputs of these rows, in order. With `replicates`, repeated times are to be expected."""
+) -> dict[str, Any]:
+    """A Record's arguments for these rows, in order. With `replicates`, repeated times are to be expected."""
     measured = [column[rows] for signal, column in values.items() if signal.role == "output"]
     order, remarks = chronological_order(time, measured, lambda index: table.place(rows[index]))
     time, rows = time[order], rows[order]
     notes += remarks + ([] if replicates else _repeated_times(time, table))
 
-    outputs = {signal.name: column[rows] for signal, column in values.items() if signal.role == "output"}
-    inputs = {signal.name: column[rows] for signal, column in values.items() if signal.role == "input"}
+    outputs, inputs, errors, below = (
+        {signal.name: column[rows] for signal, column in values.items() if signal.role == role}
+        for role in ("output", "input", assays.ERROR, assays.BELOW)
+    )
     for part in system.inputs:
         inputs[part.name] = filled_input(
             time, inputs[part.name], part.name, part.hold, lambda index: table.place(rows[index]), notes
         )
-    return time, outputs, inputs
+    return {"time": time, "outputs": outputs, "inputs": inputs, "noise_std": errors, "_below": below}
 
 
 def _check_settings(time_column: object, sample_time: object, time_unit: str | None, decimal: str | None) -> None:
@@ -208,13 +223,19 @@ def _read_columns(
     values = {}
     for signal, match in zip(signals, matches, strict=True):
         unit = signal.unit if match.unit in ("", "-") else match.unit
-        column = to_numbers(cells[match.index], table, match.index, decimal, unit)
-        if np.isnan(column).all():
+        output = next((part for part in system.outputs if (part.name, "output") == (signal.name, signal.role)), None)
+        own, stated, named = without_limits(cells[match.index]) if output else (cells[match.index], _NONE, _NONE)
+        column = to_numbers(own, table, match.index, decimal, unit)
+        if np.isnan(column).all() and not named.any():
             raise InputError(
                 f'{table.source}: the column "{table.headers[match.index].title}" is empty. '
                 f'Fill it, or give the {signal.role} "{signal.name}" another with --columns.'
             )
         values[signal] = in_model_unit(column, signal, match, table, radians)
+        if output and named.any():
+            values[signal] = assays.at_limit(table, match.index, output, values[signal], named)
+        if stated.any():
+            values[dataclasses.replace(signal, role=assays.BELOW)] = np.where(stated, 1.0, np.nan)
     if time is not None:
         days = None if day is None else cells[day]
         return read_clock(cells[time.index], days, time.unit, table, time.index, decimal), values, set(chosen)

@@ -40,6 +40,7 @@ def read_records(
     sheet: str | None = None,
     decimal: str | None = None,
     inputs_only: bool = False,
+    noise_std: Mapping[str, str | int] | None = None,
 ) -> list[Record]:
     """Read a record for each value in the column `by`, named after it, in the order in which they first appear.
 
@@ -52,7 +53,7 @@ def read_records(
     amounts = _dose_signals(system, doses)
     subject = [] if by is None else [Signal(str(by), "subject", str(by), "")]
     channels = {name: column for name, column in columns.items() if name not in fixed or name in _channel_names(system)}
-    settings = Settings(channels, time_column, sample_time, time_unit, sheet, decimal, inputs_only)
+    settings = Settings(channels, time_column, sample_time, time_unit, sheet, decimal, inputs_only, noise_std or {})
     table, clock, values, taken = read_columns(source, system, settings, [*subject, *amounts])
     found = [matching.match_named(table, signal) for signal in (*subject, *amounts)]
     taken |= {match.index for match in found[len(subject) :]}
@@ -81,8 +82,8 @@ def read_records(
         conditions = {key: _constant(table, key, column, own, name) for key, column in known.items()}
         records.append(
             Record(
-                *parts,
-                begin,
+                **parts,
+                start=begin,
                 name=name,
                 notes=tuple(notes),
                 constants=conditions,

@@ -35,12 +35,14 @@ class Table(NamedTuple):
 
 
 class Course:
-    """Either all the records have a schedule or none. With one, a block holds whole records."""
+    """All the records have a schedule or none, and likewise marks. With a schedule, a block holds whole records."""
 
     def __init__(self, model: Model, series: Sequence[Series]) -> None:
         self.model, self.series, self.scheduled = model, series, series[0].schedule is not None
         self.edges = np.cumsum([0, *(len(each.time) for each in series)])
         self.outputs = series[0].outputs if len(series) == 1 else np.concatenate([each.outputs for each in series])
+        self.marked = series[0].marks is not None
+        self.censored = np.concatenate([each.censored for each in series])
         self.blocks: list[Block] = []
         self._kept: dict[int, tf.Tensor] = {}
         self._tables: dict[int, tuple[np.ndarray, Table]] = {}
@@ -105,7 +107,7 @@ def plain_rows(series: Series, rows: np.ndarray) -> np.ndarray:
     """(previous time, time, previous inputs, inputs, outputs) at these rows."""
     before = np.maximum(rows - 1, 0)
     columns = [series.time[before], series.time[rows], series.inputs[before], series.inputs[rows]]
-    return np.column_stack([*columns, series.outputs[rows]])
+    return np.column_stack([*columns, series.samples(rows)])
 
 
 def scheduled_rows(model: Model, series: Series, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
@@ -114,8 +116,8 @@ def scheduled_rows(model: Model, series: Series, parameters: np.ndarray) -> tupl
         rows = np.arange(len(series.time))
         return np.tile(plain_rows(series, rows), (len(parameters), 1, 1)), np.tile(rows, (len(parameters), 1))
     line = timeline_of(series.schedule, parameters)
-    outputs = np.broadcast_to(series.outputs, (len(parameters), *series.outputs.shape))
-    return rows_of(line, outputs, model.cubic), line.position
+    samples = series.samples()
+    return rows_of(line, np.broadcast_to(samples, (len(parameters), *samples.shape)), model.cubic), line.position
 
 
 def padded(rows: np.ndarray) -> tf.Tensor:

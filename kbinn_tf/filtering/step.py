@@ -8,6 +8,7 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from kbinn_tf.filtering.density import below_limit
 from kbinn_tf.filtering.integrators import Field, Tolerance, Trial, explicit_step, exponential_step
 from kbinn_tf.filtering.substeps import Clock, Prediction, integrate
 from kbinn_tf.graph.algebra import floats, noise_covariance, product, transpose, wrap
@@ -22,7 +23,7 @@ class Setting(NamedTuple):
 
     parameters: Any  # [parameters, lanes]
     process_variance: Any  # [states, lanes], the density of each w
-    noise_variance: Any  # [outputs, lanes], the variance of each v
+    noise_variance: Any  # [levels, lanes]; see `graph.sensors`
     tolerance: Any  # [states, lanes], for the integrator's low-order error estimate
     resolution: Any  # [], the time to which a kink is located, and the substep of a state stuck at a jump
     robust: Any  # [], 1 to give outliers no weight and 0 otherwise
@@ -41,10 +42,14 @@ class Interval(NamedTuple):
     keep: Any = None  # of the jump at the end
     jump: Any = None
     bends: Any = None  # [2 × inputs, lanes], only where an input is cubic
+    marks: Any = None  # [2 × outputs, lanes], as in a Series
 
 
 class Step(NamedTuple):
-    """Each innovation is conditional on the outputs before it. A missing sample gives 0 with variance 1."""
+    """Each innovation is conditional on the outputs before it. A missing sample gives 0 with variance 1.
+
+    The innovation of a log-normal output is that of its logarithm, and a censored sample's is that of its limit.
+    """
 
     mean: tf.Tensor
     covariance: tf.Tensor
@@ -124,26 +129,45 @@ def update(model: Model, prior: Prediction, span: Interval, setting: Setting) ->
 
     That needs no matrix inverse, and is exact for correlated noise with any samples missing.
     """
-    mean, covariance = prior.mean, prior.covariance
+    mean, covariance, sensors = prior.mean, prior.covariance, model.sensors
+    levels, (scatter, censored) = setting.noise_variance, _marks(model, span)
+    if scatter is not None:
+        levels = levels * tf.pad(scatter, [(0, model.levels - model.outputs), (0, 0)], constant_values=1)
     if model.read_states is not None:
-        rows, noises = list(model.read_states), tf.unstack(setting.noise_variance)
+        rows = list(model.read_states)
     else:
         g = model.measurement(mean, span.end_inputs, setting.parameters, span.end)
         cross = product(g.state, covariance)
-        spread = product(cross, transpose(g.state)) + noise_covariance(g.noise, setting.noise_variance)
+        spread = product(cross, transpose(g.state))
+        spread = spread + noise_covariance(g.noise, levels) if model.noisy_measurement else spread
         mean = tf.concat([mean, g.value], 0)
         covariance = tf.concat([tf.concat([covariance, transpose(cross)], 1), tf.concat([cross, spread], 1)], 0)
-        rows, noises = [model.states + index for index in range(model.outputs)], [0.0] * model.outputs
+        rows = [model.states + index for index in range(model.outputs)]
 
-    innovations, variances = [], []
-    for row, noise, sample, angle in zip(rows, noises, tf.unstack(span.outputs), model.angles, strict=True):
-        missing = tf.math.is_nan(sample)
+    innovations, variances, levels = [], [], tf.unstack(levels)
+    for index, (row, sample) in enumerate(zip(rows, tf.unstack(span.outputs), strict=True)):
+        if np.isfinite(limit := sensors.limits[index]):
+            sample = tf.where(sample < limit, _float(limit), sample)
+        missing, value, innovation = tf.math.is_nan(sample), mean[row], sample - mean[row]
+        if logarithmic := sensors.kinds[index] == "lognormal":
+            missing = missing | (sample <= 0)
+            relative = sensors.variance(index, tf.ones_like(value), levels, setting.parameters)
+            value = _between(value, covariance[row, row], tf.where(missing, _float(1), sample), relative)
+            innovation = value * tf.math.log(sample / value) + value - mean[row]
+        noise = 0.0 if model.noisy_measurement else sensors.variance(index, value, levels, setting.parameters)
         column = tf.where(missing, _float(0), covariance[row])
-        innovation = tf.where(missing, _float(0), wrap(sample - mean[row]) if angle else sample - mean[row])
+        innovation = tf.where(missing, _float(0), wrap(innovation) if model.angles[index] else innovation)
         variance = tf.where(missing, _float(1), column[row] + noise)
-        gain = column * (inlier_weight(setting.robust * tf.square(innovation) / variance) / variance)
-        mean = mean + gain * innovation
-        covariance = covariance - tf.expand_dims(gain, 1) * column
+        expected, learnt = innovation, column
+        if (below := censored[index]) is not None:
+            shift, share = below_limit(innovation * tf.math.rsqrt(variance))
+            expected = tf.where(below, shift * tf.sqrt(variance), innovation)
+            learnt = tf.where(below, share * column, column)
+        gain = column * (inlier_weight(setting.robust * tf.square(expected) / variance) / variance)
+        mean = mean + gain * expected
+        covariance = covariance - tf.expand_dims(gain, 1) * learnt
+        if logarithmic:
+            innovation, variance = innovation / value, tf.where(missing, variance, variance / tf.square(value))
         innovations.append(innovation)
         variances.append(variance)
     if model.read_states is None:
@@ -151,24 +175,40 @@ def update(model: Model, prior: Prediction, span: Interval, setting: Setting) ->
     return Step(model.inside(mean), covariance, tf.stack(innovations), tf.stack(variances), prior)
 
 
-def interval_of(model: Model, row: tf.Tensor) -> Interval:
+def _marks(model: Model, span: Interval) -> tuple[tf.Tensor | None, list[Any]]:
+    """Each sample's variance as a multiple of its level, and by output whether it is censored. None is never."""
+    if span.marks is None:
+        limits = enumerate(model.sensors.limits)
+        return None, [span.outputs[index] <= limit if np.isfinite(limit) else None for index, limit in limits]
+    scatter, censored = tf.split(span.marks, 2)
+    return tf.where(scatter > 0, scatter, _float(1)), tf.unstack(censored > 0)
+
+
+def _between(mean: tf.Tensor, variance: tf.Tensor, sample: tf.Tensor, relative: tf.Tensor) -> tf.Tensor:
+    """Where to linearise a logarithm: at a certain prediction, and the nearer the sample the vaguer that is."""
+    share = tf.math.divide_no_nan(variance, variance + relative * tf.abs(mean) * sample)
+    return tf.maximum((1 - share) * mean + share * sample, 1e-30 * sample)
+
+
+def interval_of(model: Model, row: tf.Tensor, marked: bool = False) -> Interval:
     """A row holds the previous time, the time, the previous inputs, the inputs and the outputs, by lanes.
 
-    With a schedule, the bends of cubic inputs, the rate, what is kept and the jump come before the outputs.
+    With a schedule, the bends of cubic inputs, the rate, what is kept and the jump come before the outputs. A series'
+    marks come right before them.
     """
-    plain = row.shape[0] == row_size(model, False)
-    times, before, after, *scheduled, outputs = tf.split(row, _columns(model, not plain))
-    bends = scheduled.pop(0) if model.cubic and not plain else None
-    return Interval(times[0], times[1], before, after, outputs, *scheduled)._replace(bends=bends)
+    plain = row.shape[0] == row_size(model, False, marked)
+    times, before, after, *more, outputs = tf.split(row, _columns(model, not plain, marked))
+    marks, bends = more.pop() if marked else None, more.pop(0) if model.cubic and not plain else None
+    return Interval(times[0], times[1], before, after, outputs, *more)._replace(bends=bends, marks=marks)
 
 
-def row_size(model: Model, scheduled: bool) -> int:
-    return sum(_columns(model, scheduled))
+def row_size(model: Model, scheduled: bool, marked: bool = False) -> int:
+    return sum(_columns(model, scheduled, marked))
 
 
-def _columns(model: Model, scheduled: bool) -> list[int]:
+def _columns(model: Model, scheduled: bool, marked: bool) -> list[int]:
     more = [2 * model.inputs] * model.cubic + [model.states] * 3
-    return [2, model.inputs, model.inputs, *more * scheduled, model.outputs]
+    return [2, model.inputs, model.inputs, *more * scheduled, *[2 * model.outputs] * marked, model.outputs]
 
 
 def inlier_weight(squared_size: Any) -> Any:
@@ -180,19 +220,19 @@ def inlier_weight(squared_size: Any) -> Any:
 
 
 @once_per_model
-def step_function(model: Model, stiff: bool, scheduled: bool) -> Any:
+def step_function(model: Model, stiff: bool, scheduled: bool, marked: bool) -> Any:
     """(mean, covariance, row, Setting) → Step, for any number of lanes. Not compiled, so it can be exported."""
 
     def step(mean: tf.Tensor, covariance: tf.Tensor, row: tf.Tensor, setting: Setting) -> Step:
-        span = interval_of(model, row)
+        span = interval_of(model, row, marked)
         return update(model, predict(model, stiff, mean, covariance, span, setting), span, setting)
 
-    n, row = model.states, floats(row_size(model, scheduled), None)
+    n, row = model.states, floats(row_size(model, scheduled, marked), None)
     return graph_function(step, floats(n, None), floats(n, n, None), row, setting_signature(model, None))
 
 
 def setting_signature(model: Model, lanes: int | None) -> Setting:
-    sizes = (model.parameters, model.states, model.outputs, model.states)
+    sizes = (model.parameters, model.states, model.levels, model.states)
     parameters, process, noise, tolerance = (floats(size, lanes) for size in sizes)
     return Setting(parameters, process, noise, tolerance, floats(), floats())
 

@@ -82,7 +82,7 @@ class Sweep:
     def __init__(self, course: Course, start: Start, integration: Integration, robust: bool, detailed: bool) -> None:
         """`start` holds arrays [records, size, lanes]."""
         model, self._course, self._lanes = course.model, course, start.mean.shape[2]
-        self._loop = compiled_loop(model, integration.stiff, detailed, course.scheduled)
+        self._loop = compiled_loop(model, integration.stiff, detailed, course.scheduled, course.marked)
         width, n = 1 if detailed else lane_width(model), model.states
         self._groups = [slice(at, at + width) for at in range(0, self._lanes, width)]
         self._values = np.concatenate(start, axis=1)[:, :, np.arange(len(self._groups) * width) % self._lanes]
@@ -157,11 +157,11 @@ def tracks(
 
 
 @once_per_model
-def compiled_loop(model: Model, stiff: bool, detailed: bool, scheduled: bool) -> Callable[..., Any]:
-    step_once = step_function(model, stiff, scheduled)
+def compiled_loop(model: Model, stiff: bool, detailed: bool, scheduled: bool, marked: bool) -> Callable[..., Any]:
+    step_once = step_function(model, stiff, scheduled, marked)
     n, lanes = model.states, 1 if detailed else lane_width(model)
     shapes = [[n], [n, n], [model.outputs], [model.outputs], [n], [n, n], [n, n]] if detailed else [[model.outputs]] * 2
-    sizes, start_sizes = [n, n * n, n * n, n, 1, 1], [model.parameters, n, model.outputs, n, n]
+    sizes, start_sizes = [n, n * n, n * n, n, 1, 1], [model.parameters, n, model.levels, n, n]
 
     def loop(carried: tf.Tensor, slots: tf.Tensor, chunk: tf.Tensor, limits: tf.Tensor) -> Any:
         """`slots` holds each record's Start.
@@ -191,7 +191,7 @@ def compiled_loop(model: Model, stiff: bool, detailed: bool, scheduled: bool) ->
         (*belief, used), kept = scan(advance, first, chunk, count, shapes)
         return tf.concat([*(tf.reshape(part, [-1, lanes]) for part in belief), carried[n + 2 * n * n :]], 0), used, kept
 
-    chunk = floats(CHUNK_ROWS, LABELS + row_size(model, scheduled), *[lanes] * scheduled)
+    chunk = floats(CHUNK_ROWS, LABELS + row_size(model, scheduled, marked), *[lanes] * scheduled)
     signature = floats(sum(sizes), lanes), floats(CHUNK_RECORDS, sum(start_sizes), lanes), chunk
     return graph_function(loop, *signature, tf.TensorSpec([2], tf.int32), compiled=True)
 

@@ -12,6 +12,7 @@ import tensorflow as tf
 from kbinn_tf.graph.algebra import floats
 from kbinn_tf.graph.compiler import prefer_whole_loops
 from kbinn_tf.graph.equation import Equation
+from kbinn_tf.graph.sensors import Sensors
 from kbinn_tf.graph.snapshot import snapshot
 from kbinn_tf.graph.support import check_backend, check_compiles, check_derivatives
 from kbinn_tf.graph.switches import Switches
@@ -30,7 +31,7 @@ class Linearisation(NamedTuple):
     value: tf.Tensor  # [results, points]
     state: tf.Tensor  # [results, states, points]
     parameter: tf.Tensor  # [results, parameters, points]
-    noise: tf.Tensor | None  # [results, results, points]
+    noise: tf.Tensor | None  # [results, sources, points]
 
 
 class Model:
@@ -52,6 +53,8 @@ class Model:
         self.read_states = None if system.measurement else tuple(states.index(name) for name in outputs)
         self.noisy_dynamics = takes_noise(system.dynamics, "dynamics")
         self.noisy_measurement = system.measurement is not None and takes_noise(system.measurement, "measurement")
+        self.sensors = Sensors(system.outputs, parameters)
+        self.levels = len(self.sensors.owners)
 
         def traced(function: Any, role: str, arguments: dict[str, Any], results: list[str], kind: str) -> Equation:
             return Equation(trace(function, role, arguments, results, kind), role, len(arguments.get("x", ())))
@@ -79,11 +82,12 @@ class Model:
 
     @functools.cached_property
     def fingerprint(self) -> tuple[Any, ...]:
-        equations = [self.f, self.g, *self._initial.values()]
+        equations = [self.f, self.g, *self._initial.values(), *self.sensors.formulas.values()]
         return (
             (self.states, self.inputs, self.parameters, self.angles, self.linear_holds, self.read_states),
             (self.noisy_dynamics, self.noisy_measurement, self.computed_initial),
             (self.cubic, *self.lower, *self.upper),
+            (self.sensors.kinds, tuple(self.sensors.formulas), *self.sensors.limits),
             *(equation and equation.fingerprint() for equation in equations),
         )
 
@@ -130,7 +134,12 @@ class Model:
 
     @functools.cached_property
     def measurement(self) -> Callable[..., Linearisation]:
-        return self._function(self.g or self._read, self.outputs * self.noisy_measurement, _linearise)
+        def linearise(equation: Any, x: Tensors, u: Tensors, p: Tensors, t: tf.Tensor, noise: Tensors) -> Linearisation:
+            g = _linearise(equation, x, u, p, t, noise)
+            stacked = tf.stack(p) if self.sensors.formulas else t
+            return g._replace(noise=self.sensors.gain(g.value, stacked, g.noise)) if self.sensors.scaled else g
+
+        return self._function(self.g or self._read, self.outputs * self.noisy_measurement, linearise)
 
     @functools.cached_property
     def initial(self) -> Callable[[tf.Tensor], Linearisation]:
@@ -198,7 +207,7 @@ def check_fittable(model: Model) -> None:
 
 @once_per_model
 def _check_equations(model: Model) -> None:
-    for equation in filter(None, (model.f, model.g)):
+    for equation in filter(None, (model.f, model.g, *model.sensors.formulas.values())):
         check_derivatives(equation, compiled=True)
     for equation in model._initial.values():
         check_derivatives(equation, compiled=False)
@@ -214,7 +223,8 @@ def model_of(system: System) -> Model:
     """
     parts: tuple[list[Any], ...] = (
         [(state.name, state.initial if callable(state.initial) else None, *bounds(state)) for state in system.states],
-        [(output.name, output.angle) for output in system.outputs],
+        [(output.name, output.angle, output.noise, output.detection_limit) for output in system.outputs],
+        [output.noise_std if callable(output.noise_std) else None for output in system.outputs],
         [(signal.name, signal.hold) for signal in system.inputs],
         names(system.parameters),
     )

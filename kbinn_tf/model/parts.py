@@ -6,8 +6,10 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
-from kbinn_tf.base.errors import InputError
+from kbinn_tf.base.errors import InputError, suggest
 from kbinn_tf.model.events import Quantity, quantity
+
+NOISE_KINDS = ("additive", "proportional", "combined", "lognormal", "counts")
 
 
 @dataclass(frozen=True)
@@ -62,18 +64,31 @@ class Input:
 
 @dataclass(frozen=True)
 class Output:
-    """A measured signal. `noise_std` None is estimated; with `angle`, residuals are taken modulo 2π."""
+    """A measured signal. With `angle`, residuals are taken modulo 2π.
+
+    `noise_std` is a number, a function of the parameters, or None to have it estimated. It is in the output's unit if
+    `noise` is "additive" or "combined", and else a share of the value; for "counts" it comes on top of Poisson's noise.
+    A sample at or below `detection_limit` only says that much.
+    """
 
     name: str
-    noise_std: float | None = None
+    noise_std: float | Callable[[Any], Any] | None = None
     angle: bool = False
     unit: str = ""
+    noise: str = "additive"
+    detection_limit: float | None = None
 
     def __post_init__(self) -> None:
         _check_labels(self)
-        _check_number(self, "noise_std", minimum=0.0)
-        if self.noise_std == 0:
+        if self.noise not in NOISE_KINDS:
+            raise InputError(f"{_title(self)}: noise is {self.noise!r}. {suggest(str(self.noise), NOISE_KINDS)}")
+        if not callable(self.noise_std):
+            _check_number(self, "noise_std", minimum=0.0)
+        _check_number(self, "detection_limit")
+        if self.noise_std == 0 and self.noise != "counts":
             raise InputError(f"{_title(self)}: noise_std is 0. Give a positive value, or None to have it estimated.")
+        if self.angle and (self.noise != "additive" or self.detection_limit is not None):
+            raise InputError(f"{_title(self)}: an angle has no size, so leave out noise and detection_limit.")
         if self.angle and str(self.unit).strip().lower() in ("deg", "degree", "degrees", "°"):
             raise InputError(
                 f'{_title(self)}: angle=True wraps at 2π, so the model must be in radians. Declare unit="rad"; '

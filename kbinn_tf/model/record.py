@@ -12,7 +12,7 @@ import numpy as np
 from numpy.typing import ArrayLike
 
 from kbinn_tf.base import limits
-from kbinn_tf.base.errors import InputError
+from kbinn_tf.base.errors import InputError, suggest
 from kbinn_tf.base.numerals import instant
 from kbinn_tf.model.events import Event, listed_events, pending
 from kbinn_tf.model.ordering import chronological_order
@@ -28,7 +28,8 @@ class Record:
     one, and `start` may then be a date too, by default in their zone. `notes` says what was changed on the way in.
 
     `constants` are this record's values of fixed parameters, and `initial` its known start. Without `start`, the
-    record starts at its first sample or its first event, whichever is earlier.
+    record starts at its first sample or its first event, whichever is earlier. `noise_std` gives, by output, each
+    sample's known standard deviation.
     """
 
     time: np.ndarray
@@ -40,6 +41,8 @@ class Record:
     constants: dict[str, float]
     initial: dict[str, float]
     events: tuple[Event, ...]
+    noise_std: dict[str, np.ndarray]
+    _below: dict[str, np.ndarray]  # 1 where a file only says that the sample is below this value
     _earlier: "Record | None"  # the inputs before a stretch that was cut from a longer record
     _subject: bool  # whether its name is a key in a table of several
 
@@ -55,6 +58,8 @@ class Record:
         constants: Mapping[str, float] | None = None,
         initial: Mapping[str, float] | None = None,
         events: Sequence[Event] | None = (),
+        noise_std: Mapping[str, ArrayLike] | None = None,
+        _below: Mapping[str, np.ndarray] | None = None,
         _earlier: "Record | None" = None,
         _subject: bool = False,
     ) -> None:
@@ -70,6 +75,9 @@ class Record:
         object.__setattr__(self, "time", times)
         object.__setattr__(self, "outputs", {key: values[order] for key, values in measured.items()})
         object.__setattr__(self, "inputs", {key: values[order] for key, values in driving.items()})
+        errors = _errors(noise_std, measured, len(times), where)
+        object.__setattr__(self, "noise_std", {key: values[order] for key, values in errors.items()})
+        object.__setattr__(self, "_below", {key: values[order] for key, values in (_below or {}).items()})
         object.__setattr__(self, "constants", _by_name(constants, "constants", where))
         object.__setattr__(self, "initial", _by_name(initial, "initial", where))
         object.__setattr__(self, "events", listed_events(events, where))
@@ -120,13 +128,16 @@ class Record:
             constants=self.constants,
             initial=self.initial if whole else None,
             events=[event for event in pending(self.events, start) if callable(event.time) or event.time <= last],
+            noise_std={key: values[rows] for key, values in self.noise_std.items()},
+            _below={key: values[rows] for key, values in self._below.items()},
             _earlier=earlier,
             _subject=self._subject,
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Release 0.1.0 pickled records without these.
-        vars(self).update({"constants": {}, "initial": {}, "events": (), "_earlier": None, "_subject": False} | state)
+        empty: dict[str, Any] = {name: {} for name in ("constants", "initial", "noise_std", "_below")}
+        vars(self).update(empty | {"events": (), "_earlier": None, "_subject": False} | state)
 
     def __repr__(self) -> str:
         return (
@@ -237,6 +248,25 @@ def _channels(given: Mapping[str, ArrayLike], role: str, length: int, where: str
             raise InputError(f"{_place(where, bad[0])}: {what} is {array[bad[0]]}. {remedy}")
         channels[name] = array
     return channels
+
+
+def _errors(given: Any, measured: dict[str, np.ndarray], length: int, where: str) -> dict[str, np.ndarray]:
+    if given is None:
+        return {}
+    if not hasattr(given, "items"):
+        raise InputError(f'{where}: noise_std must be a dict of arrays by output, such as {{"angle": errors}}.')
+    errors = {}
+    for name, values in given.items():
+        if name not in measured:
+            raise InputError(f'{where}: noise_std has "{name}", which is no output of it. {suggest(name, measured)}')
+        values = np.full(length, values) if isinstance(values, numbers.Real) else values
+        array = _floats(_vector(values, what := f'the noise_std of "{name}"', where), what, where)
+        if len(array) != length:
+            raise InputError(f"{where}: {what} has {len(array)} values, but time has {length}. Give one for each time.")
+        for row in np.flatnonzero(((array <= 0) | np.isinf(array)) & np.isfinite(measured[name]))[:1].tolist():
+            raise InputError(f"{_place(where, row)}: {what} is {array[row]:g}. Give a positive number.")
+        errors[name] = array
+    return errors
 
 
 def _start(start: Any, first: float, origin: np.datetime64 | None, zone: datetime.tzinfo | None, where: str) -> float:

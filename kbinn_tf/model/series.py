@@ -29,6 +29,23 @@ class Series:
     midway: bool = False  # whether it was cut from a longer record, so that no declared start holds
     subject: bool = False  # whether its name is a key in a table of several
     schedule: Schedule | None = None  # None without events, delays and cubic inputs
+    # [rows, 2 × outputs]: each sample's variance as a multiple of its output's level, and then 1 where it is censored
+    marks: np.ndarray | None = None
+
+    @property
+    def scatter(self) -> np.ndarray:
+        return np.broadcast_to(1.0, self.outputs.shape) if self.marks is None else np.hsplit(self.marks, 2)[0]
+
+    @property
+    def censored(self) -> np.ndarray:
+        """Where `outputs` holds only the limit that a sample lay at or below."""
+        if self.marks is None:
+            return np.zeros(self.outputs.shape, bool)
+        return (np.hsplit(self.marks, 2)[1] > 0) & np.isfinite(self.outputs)
+
+    def samples(self, rows: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The last columns of the filter's rows."""
+        return self.outputs[rows] if self.marks is None else np.hstack([self.marks[rows], self.outputs[rows]])
 
     @property
     def title(self) -> str:
@@ -140,7 +157,8 @@ def with_rows(series: Series, time: np.ndarray, inputs: Sequence[Input]) -> Seri
     if schedule:
         schedule = replace(schedule, time=np.insert(schedule.time, earlier + place, time), curves=curves)
     outputs, time = np.insert(series.outputs, place, np.nan, axis=0), np.insert(series.time, place, time)
-    return replace(series, time=time, outputs=outputs, inputs=curves[earlier:, :, 0], schedule=schedule)
+    marks = None if series.marks is None else np.insert(series.marks, place, 1.0, axis=0)
+    return replace(series, time=time, outputs=outputs, inputs=curves[earlier:, :, 0], schedule=schedule, marks=marks)
 
 
 def _missed(events: Sequence[Event], series: Series) -> list[str]:

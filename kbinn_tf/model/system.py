@@ -43,7 +43,12 @@ class System:
         check_states(self.events, names(self.states), f'System "{self.name}"')
         takes_noise(self.dynamics, "dynamics")
         if self.measurement is not None:
-            takes_noise(self.measurement, "measurement")
+            own_noise = takes_noise(self.measurement, "measurement")
+            for each in (each for each in self.outputs if own_noise and each.noise != "additive"):
+                raise InputError(
+                    f'System "{self.name}": the output "{each.name}" has noise="{each.noise}", but measurement adds '
+                    "the noise itself, from its fifth argument. Leave out one of the two."
+                )
             return
         for output in names(self.outputs):
             if output not in names(self.states):

@@ -1,10 +1,13 @@
 """A first path of the states, their scales and the noise levels, from the data and the guesses alone."""
 
+from dataclasses import replace
 from typing import NamedTuple
 
 import numpy as np
 
+from kbinn_tf.base.errors import InputError
 from kbinn_tf.model.series import Series
+from kbinn_tf.model.system import names
 from kbinn_tf.problem import signals
 from kbinn_tf.problem.hidden_states import hidden_constants, hidden_scales
 from kbinn_tf.problem.probes import Path, Probes, check_finite, or_one, rms
@@ -15,19 +18,21 @@ from kbinn_tf.problem.timeline import numbers_of, plan_of
 _SHORT = 5
 # About the standard deviation of a sawtooth, as a share of its jumps.
 _JUMP_SHARE = 0.3
+# Of a first guess at noise in proportion to the value. Where most values are near zero, it comes out far too large.
+_LARGEST_SHARE = 0.5
 
 
 class FirstGuess(NamedTuple):
     estimate: Estimate
     paths: list[Path]
-    series: list[Series]  # with angles unwrapped and spikes removed
+    series: list[Series]  # with angles unwrapped and without spikes and censored samples
     features: list[int]  # how many averaged samples it takes to follow each record
     hidden: np.ndarray  # which states no output reveals
 
 
 def first_guess(problem: Problem, guess: np.ndarray) -> FirstGuess:
     model, parameters = problem.model, problem.free.by_record(guess)
-    series = [signals.unwrapped(each, model.angles) for each in problem.series]
+    series = [signals.unwrapped(_measured(each), model.angles) for each in problem.series]
     noise = np.array([signals.noise_std([each.outputs[:, j] for each in series]) for j in range(model.outputs)])
     declared = problem.starts.linearised(parameters)[0]
     paths, features, seen = [], [], np.zeros(model.states, bool)
@@ -66,10 +71,38 @@ def first_guess(problem: Problem, guess: np.ndarray) -> FirstGuess:
     growth = np.where(seen, 1.0, np.maximum(_JUMP_SHARE * _typical_change(problem, parameters) / scales.size, 1.0))
     scales = scales._replace(size=scales.size * growth, rate=scales.rate * growth)
 
-    gain = np.nan_to_num(np.median(noise_gain(probes.linearise(model.measurement)) ** 2, axis=0)).sum(axis=1)
-    noise_variance = np.where(np.isnan(problem.noise_variance), noise**2 / or_one(gain), problem.noise_variance)
-    estimate = Estimate(guess, 0.1 * scales.size * scales.rate, noise_variance, initial, scales)
+    estimate = Estimate(
+        guess, 0.1 * scales.size * scales.rate, _levels(problem, probes, series, noise), initial, scales
+    )
     return FirstGuess(estimate, paths, series, features, ~seen)
+
+
+def _measured(series: Series) -> Series:
+    """Without its censored samples, unless an output has hardly any others."""
+    if series.marks is None:
+        return series
+    enough = np.sum(np.isfinite(series.outputs) & ~series.censored, axis=0) > 1
+    return replace(series, outputs=np.where(series.censored & enough, np.nan, series.outputs))
+
+
+def _levels(problem: Problem, probes: Probes, series: list[Series], noise: np.ndarray) -> np.ndarray:
+    """Each unknown level as if it gave all of its output's noise."""
+    model, owners = problem.model, problem.model.sensors.owners
+    gains = np.nan_to_num(np.median(noise_gain(probes.linearise(model.measurement)) ** 2, axis=0))
+    for name in np.array(names(problem.system.outputs))[~gains.any(axis=1)] if model.sensors.formulas else ():
+        raise InputError(f'The noise_std of "{name}" is 0 or NaN at the guess. Change the guess or the function.')
+    gain = gains.sum(axis=1) if model.noisy_measurement else gains[owners, np.arange(model.levels)]
+    levels = noise[owners] ** 2 / or_one(gain)
+    for index, kind in enumerate(model.sensors.kinds):
+        columns = [abs(each.outputs[:, index]) for each in series]
+        if kind == "counts":
+            # The root of a count has the variance 1/4, and more in proportion to its over-dispersion.
+            excess = 4 * signals.noise_std([np.sqrt(column) for column in columns]) ** 2 - 1
+            levels[index] = np.fmin(np.fmax(excess / np.nanmean(np.concatenate(columns)), 1e-3), _LARGEST_SHARE**2)
+        elif kind != "additive":
+            share = min(signals.noise_std([np.log(column) for column in columns]), _LARGEST_SHARE)
+            levels[np.flatnonzero(owners == index)[-1]] = share**2
+    return np.where(np.isnan(problem.noise_variance), levels, problem.noise_variance)
 
 
 def _typical_change(problem: Problem, parameters: np.ndarray) -> np.ndarray:

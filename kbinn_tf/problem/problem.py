@@ -15,6 +15,7 @@ from kbinn_tf.graph.linearisation import Linearisation, Model, model_of
 from kbinn_tf.model.record import Record
 from kbinn_tf.model.series import Series, experiment_of
 from kbinn_tf.model.system import System, names
+from kbinn_tf.problem.noise import with_marks
 from kbinn_tf.problem.parameters import FreeParameters
 from kbinn_tf.problem.starts import Starts
 from kbinn_tf.problem.timeline import check_schedule, delayed
@@ -35,7 +36,7 @@ class Estimate(NamedTuple):
 
     parameters: np.ndarray  # the free ones
     process_variance: np.ndarray  # [states]
-    noise_variance: np.ndarray  # [outputs]
+    noise_variance: np.ndarray  # [levels]
     initial: np.ndarray  # [records, states]
     scales: Scales
 
@@ -47,6 +48,7 @@ class Problem:
     series: list[Series]
     free: FreeParameters
     starts: Starts
+    noise_variance: np.ndarray  # [levels], as declared, NaN where unknown
 
     @functools.cached_property
     def samples(self) -> int:
@@ -54,20 +56,16 @@ class Problem:
 
     @property
     def process_variance(self) -> np.ndarray:
-        """As declared, NaN where unknown; likewise the next."""
+        """As declared, NaN where unknown."""
         return np.array([state.process_noise for state in self.system.states], dtype=float) ** 2
-
-    @property
-    def noise_variance(self) -> np.ndarray:
-        return np.array([output.noise_std for output in self.system.outputs], dtype=float) ** 2
 
     @functools.cached_property
     def rounding_variance(self) -> np.ndarray:
-        """The noise that each output has at least, if its samples come in equal steps as from a coarse converter."""
-        variances = np.zeros(self.model.outputs)
+        """The noise that each level has at least, if its samples come in equal steps as from a coarse converter."""
+        variances = np.zeros(self.model.levels)
         for index, column in enumerate(np.concatenate([series.outputs for series in self.series]).T):
             levels = np.unique(column[np.isfinite(column)])
-            if 4 <= len(levels) < np.isfinite(column).sum() / 2:
+            if self.model.sensors.kinds[index] == "additive" and 4 <= len(levels) < np.isfinite(column).sum() / 2:
                 steps = np.diff(levels)
                 if np.mean(steps < 1.1 * steps.min()) > 0.5:
                     variances[index] = steps.min() ** 2 / 12
@@ -84,6 +82,7 @@ def problem_of(system: System, records: Records, title: str = "Record") -> Probl
     scheduled = any(getattr(record, "events", ()) for record in listed)
     series = [experiment_of(record, system, f"{title} {index}", scheduled) for index, record in enumerate(listed)]
     model, free = model_of(system), FreeParameters(system, series)
+    series, levels = with_marks(system.outputs, model.sensors, listed, series)
     starts, guesses = Starts(system, model, series), free.by_record(free.guess)
     _check_size(system, series, len(free) + int(starts.unknown.sum()))
     traced: set[Any] = set()
@@ -102,7 +101,7 @@ def problem_of(system: System, records: Records, title: str = "Record") -> Probl
         raise InputError(
             f"{series[0].name}: no output ever changes. Check the columns, or record the system in motion."
         )
-    return Problem(system, model, series, free, starts)
+    return Problem(system, model, series, free, starts, levels)
 
 
 def _check_counts(system: System, records: list[Any]) -> None:

@@ -8,9 +8,19 @@ from matplotlib.artist import Artist
 from matplotlib.lines import Line2D
 from matplotlib.patches import Patch
 
-from kbinn_tf.report.sheet import BLUE, GREEN, GREY, ORANGE, PALE_BLUE, RED, Sheet, label, styled, with_unit
+from kbinn_tf.report.sheet import BLUE, GREY, ORANGE, PALE_BLUE, Sheet, label, styled, with_unit
 from kbinn_tf.report.thinning import swings
-from kbinn_tf.report.traces import FEW_POINTS, MOST_SWINGS, Curve, Trace, draw_trace, time_label, time_origin, within
+from kbinn_tf.report.traces import (
+    FEW_POINTS,
+    MOST_SWINGS,
+    Curve,
+    Trace,
+    draw_trace,
+    marks_legend,
+    time_label,
+    time_origin,
+    within,
+)
 
 if TYPE_CHECKING:
     from kbinn_tf.analysis.fit import Fit
@@ -137,8 +147,4 @@ def _keys(traces: Sequence[Trace], estimate: str) -> list[Artist]:
         key.set_marker("o" if min(lengths) < FEW_POINTS else "")
         key.set_linestyle("--" if max(lengths) >= FEW_POINTS else "")
         keys.append(key)
-    if any(trace.outliers is not None and trace.outliers.any() for trace in traces):
-        keys.append(Line2D([], [], color=RED, marker="x", linestyle="", label="outliers (▲▼ off the scale)"))
-    if any(trace.events is not None and len(trace.events) for trace in traces):
-        keys.append(Line2D([], [], color=GREEN, marker="v", markersize=4, linestyle="", label="events"))
-    return keys
+    return keys + marks_legend(traces)

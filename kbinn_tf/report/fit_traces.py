@@ -31,7 +31,7 @@ def traces_of(fit: Fit, record: int, rows: slice) -> list[Trace]:
     else:
         points, outputs, states, std = time, view.fitted_outputs[rows], view.mean[rows], view.std[rows]
         if (len(events) or len(view.series.time) < _TOO_FEW_FOR_LINES) and len(time) < _FEWEST_POINTS:
-            points, outputs, states, std = _between_samples(fit, record, _points(time, events, 0))
+            points, outputs, states, std = _between_samples(fit, record, points_to_draw(time, events, 0))
         # The smoother keeps no covariances between states, which a measurement function would need.
         output_std = std[:, read] if read else outputs * np.nan
 
@@ -51,6 +51,7 @@ def traces_of(fit: Fit, record: int, rows: slice) -> list[Trace]:
             view.outliers[rows, index],
             output.angle,
             events=events,
+            censored=view.series.censored[rows, index],
         )
         for index, output in enumerate(system.outputs)
     ]
@@ -76,7 +77,7 @@ def traces_of(fit: Fit, record: int, rows: slice) -> list[Trace]:
     return measured + hidden + driving
 
 
-def _points(time: np.ndarray, events: np.ndarray, samples: int) -> np.ndarray:
+def points_to_draw(time: np.ndarray, events: np.ndarray, samples: int) -> np.ndarray:
     """Some of the samples' times, even ones between them, and both sides of each event."""
     instants = events[scattered(len(events), _FEWEST_POINTS)].ravel()
     sides = np.clip(np.r_[instants, instants + 1e-6 * np.ptp(time)], time[0], time[-1])
@@ -107,7 +108,7 @@ def _from_networks(fit: Fit, record: int, time: np.ndarray, events: np.ndarray) 
     problem, model = fit.problem, fit.problem.model
     most = min(_MOST_POINTS, _COVARIANCE_ENTRIES // model.states**2)
     # The networks also say what happens between samples that are far apart.
-    points = _points(time, events, most)
+    points = points_to_draw(time, events, most)
     mean, covariance = (part.numpy() for part in fit.trajectory(tf.constant(points), record))
     std = np.sqrt(np.einsum("kii->ki", covariance))
     if model.read_states is not None:

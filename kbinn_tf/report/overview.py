@@ -31,6 +31,10 @@ def overview_figure(fit: "Fit") -> Sheet | None:
     samples = np.concatenate([view.series.outputs for view in views])
     sizes = np.concatenate([view.innovations for view in views])
     predicted = samples - sizes * np.concatenate([view.innovation_std for view in views])
+    # Where a sample is not Gaussian, its size does not lead back to the prediction.
+    plain = np.isin([output.noise for output in system.outputs], ["counts", "lognormal"], invert=True)
+    plain = plain & ~np.concatenate([view.series.censored for view in views])
+    predicted = np.where(plain, predicted, np.concatenate([view.fitted_outputs for view in views]))
     outputs, conditions = system.outputs[:_MOST_OUTPUTS], _conditions(fit)
     with styled():
         sheet, count = Sheet(_ROW + rows * _SMALL_ROW + 0.3 * bool(rows)), len(outputs) + len(conditions)

@@ -14,17 +14,25 @@ from kbinn_tf.report.figures import states_figure
 from kbinn_tf.report.page import page
 
 if TYPE_CHECKING:
+    from kbinn_tf.analysis.account import Account
     from kbinn_tf.analysis.fit import Fit
 
 _PICTURE = "states.png"
 _PAGE = "report.html"
 
 
-def save(result: Findings, fit: "Fit | None", directory: Path, command: str, truth: Mapping[str, float] | None) -> None:
+def save(
+    result: Findings,
+    fit: "Fit | None",
+    directory: Path,
+    command: str,
+    truth: Mapping[str, float] | None,
+    account: "Account | None",
+) -> None:
     for name in (result_file.NAME, _PAGE, _PICTURE):
         if os.path.lexists(directory / name):
             raise InputError(f"{directory / name} exists and is not overwritten. Move it, or choose another folder.")
-    pictures = _pictures(result, fit)
+    pictures = _pictures(result, fit, account)
     files = {_PICTURE: pictures["states"]} if "states" in pictures else {}
     files[_PAGE] = page(result, fit, pictures, command, truth).encode(errors="replace")
     # Written last, so that even after a power cut it stands for a whole folder.
@@ -32,10 +40,14 @@ def save(result: Findings, fit: "Fit | None", directory: Path, command: str, tru
     _write_all({directory / name: content for name, content in files.items()})
 
 
-def _pictures(result: Findings, fit: "Fit | None") -> dict[str, bytes]:
+def _pictures(result: Findings, fit: "Fit | None", account: "Account | None") -> dict[str, bytes]:
     sheets = {"history": history_figure(result.history)}
     if fit:
         sheets |= {"states": states_figure(fit), "residuals": residuals_figure(fit), "force": force_figure(fit)}
+        if account is not None:
+            from kbinn_tf.report.bands import free_run_figure
+
+            sheets["prediction"] = free_run_figure(fit, account)
         if len(fit.views) > 1:
             from kbinn_tf.report.overview import overview_figure
 

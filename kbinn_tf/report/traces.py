@@ -1,10 +1,13 @@
 """One signal over time: its samples, its estimate and the band around that."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 import numpy as np
+from matplotlib.artist import Artist
 from matplotlib.axes import Axes
+from matplotlib.lines import Line2D
 
 from kbinn_tf.base.numerals import instant
 from kbinn_tf.report.sheet import BLUE, GREEN, GREY, ORANGE, PALE_BLUE, RED
@@ -16,6 +19,7 @@ FEW_POINTS = 60
 _MOST_DOTS = 6000
 _MOST_MARKS = 500
 _TURN = 2 * np.pi
+_CENSORED: dict[str, Any] = {"color": GREY, "marker": "v", "markersize": 4, "fillstyle": "none", "linestyle": ""}
 
 
 class Curve(NamedTuple):
@@ -27,13 +31,14 @@ class Curve(NamedTuple):
 class Trace:
     title: str
     mean: Curve | None = None
-    std: np.ndarray | None = None  # at the times of the mean
+    std: np.ndarray | None = None  # at the times of the mean; two rows if it differs below and above
     smoothed: Curve | None = None
     samples: Curve | None = None
     outliers: np.ndarray | None = None  # true or false for each sample
     angle: bool = False
     hold: str | None = None  # an input's
     events: np.ndarray | None = None  # [events, 2], when each begins and ends
+    censored: np.ndarray | None = None  # true or false for each sample
 
 
 def draw_trace(panel: Axes, trace: Trace, origin: float) -> None:
@@ -47,14 +52,19 @@ def draw_trace(panel: Axes, trace: Trace, origin: float) -> None:
         shown.append(trace.samples.values)
     elif trace.samples:
         ordinary = np.where(False if trace.outliers is None else trace.outliers, np.nan, trace.samples.values)
-        draw_samples(panel, trace.samples.time - origin, ordinary)
         shown.append(ordinary)
+        if trace.censored is not None and trace.censored.any():
+            rows = np.flatnonzero(trace.censored)[scattered(int(trace.censored.sum()), _MOST_MARKS)]
+            panel.plot(trace.samples.time[rows] - origin, ordinary[rows], zorder=5, **_CENSORED)
+            ordinary = np.where(trace.censored, np.nan, ordinary)
+        draw_samples(panel, trace.samples.time - origin, ordinary)
     if trace.mean:
         if trace.std is not None and np.isfinite(trace.std).any():
             _band(panel, trace.mean, trace.std, origin, wrapped)
             # The first moments of an unknown initial state would otherwise set the scale.
-            usual = 2 * np.fmin(trace.std, np.nanquantile(trace.std, 0.9))
-            shown += [trace.mean.values - usual, trace.mean.values + usual]
+            usual = 2 * np.fmin(trace.std, np.quantile(trace.std[np.isfinite(trace.std)], 0.9))
+            below, above = np.broadcast_to(usual, (2, len(trace.mean.time)))
+            shown += [trace.mean.values - below, trace.mean.values + above]
         _line(panel, trace.mean, origin, wrapped, color=BLUE, linewidth=1.4, zorder=3)
     if trace.smoothed:
         _line(panel, trace.smoothed, origin, wrapped, color=ORANGE, linewidth=1.0, zorder=4, smoothed=True)
@@ -63,6 +73,17 @@ def draw_trace(panel: Axes, trace: Trace, origin: float) -> None:
         _events(panel, trace.events[scattered(len(trace.events), _MOST_MARKS)] - origin)
     if trace.samples and trace.outliers is not None:
         draw_outliers(panel, trace.samples.time[trace.outliers] - origin, trace.samples.values[trace.outliers])
+
+
+def marks_legend(traces: Sequence[Trace]) -> list[Artist]:
+    keys: list[Artist] = []
+    if any(trace.censored is not None and trace.censored.any() for trace in traces):
+        keys.append(Line2D([], [], label="at or below this limit", **_CENSORED))
+    if any(trace.outliers is not None and trace.outliers.any() for trace in traces):
+        keys.append(Line2D([], [], color=RED, marker="x", linestyle="", label="outliers (▲▼ off the scale)"))
+    if any(trace.events is not None and len(trace.events) for trace in traces):
+        keys.append(Line2D([], [], color=GREEN, marker="v", markersize=4, linestyle="", label="events"))
+    return keys
 
 
 def draw_samples(panel: Axes, time: np.ndarray, values: np.ndarray) -> None:
@@ -137,7 +158,8 @@ def _line(panel: Axes, curve: Curve, origin: float, wrapped: bool, smoothed: boo
 
 
 def _band(panel: Axes, mean: Curve, std: np.ndarray, origin: float, wrapped: bool) -> None:
-    parts = mean.time - origin, mean.values - 2 * std, mean.values + 2 * std
+    below, above = np.broadcast_to(np.where(np.isinf(std), np.nan, std), (2, len(mean.time)))
+    parts = mean.time - origin, mean.values - 2 * below, mean.values + 2 * above
     if columns := _envelope_columns(mean.values):
         edges: Any = envelope(*parts, columns)
     elif wrapped:

@@ -17,6 +17,7 @@ NAMES = (
     "dead_time",
     "double_pendulum",
     "elastic_pendulum",
+    "epidemic",
     "lotka_volterra",
     "pinene",
     "positioning_stage",

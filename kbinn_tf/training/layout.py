@@ -161,11 +161,11 @@ def _record_layout(series: Series, grid: Grid, own: slice, holds: tuple[bool, ..
     position = (time - left[cell // POINTS]) / width[cell // POINTS]
 
     def average(values: np.ndarray, rows: np.ndarray, default: float | np.ndarray = 0.0) -> np.ndarray:
-        count = np.bincount(cell[rows], minlength=cells)
-        total = np.bincount(cell[rows], values[rows], cells)
-        return np.where(count > 0, total / np.maximum(count, 1), default).reshape(-1, POINTS)
+        count, total = np.bincount(cell, rows, cells), np.bincount(cell, np.where(rows > 0, values * rows, 0.0), cells)
+        return np.where(count > 0, total / np.maximum(count, 1e-300), default).reshape(-1, POINTS)
 
-    seen = np.isfinite(series.outputs)
+    # A sample counts in inverse proportion to its variance.
+    seen = np.isfinite(series.outputs) / series.scatter
     any_seen = seen.any(axis=1)
     inputs = np.zeros((len(left), POINTS, len(holds)))
     bin_inputs = inputs.copy()
@@ -173,12 +173,12 @@ def _record_layout(series: Series, grid: Grid, own: slice, holds: tuple[bool, ..
         inputs[..., index] = _input_at_gauss_points(time, signal, linear, edges)
         bin_inputs[..., index] = average(signal, any_seen, inputs[..., index].ravel())
     samples = np.stack([average(column, rows) for column, rows in zip(series.outputs.T, seen.T, strict=True)], -1)
-    counts = np.stack([np.bincount(cell[rows], minlength=cells).reshape(-1, POINTS) for rows in seen.T], -1)
+    counts = np.stack([np.bincount(cell, rows, cells).reshape(-1, POINTS) for rows in seen.T], -1)
     # Outputs that were all sampled together share the rest.
     patterns, copies = (seen.T[:1], seen.shape[1]) if (seen == seen[:, :1]).all() else (seen.T, 1)
     monomials = np.vander(position, ACTIVE, increasing=True).T
     powers = np.stack([np.stack([average(each, rows) for each in monomials], -1) for rows in patterns] * copies, -2)
-    rates = np.stack([_sample_rate(time[rows], edges[::POINTS]) for rows in patterns] * copies, -1)
+    rates = np.stack([_sample_rate(time[rows > 0], edges[::POINTS]) for rows in patterns] * copies, -1)
     return inputs, average(position, any_seen, 0.5), bin_inputs, samples, counts, powers, rates
 
 

@@ -113,11 +113,11 @@ def _riccati_terms(
     noise = (gain * process_variance) @ np.swapaxes(gain, -1, -2) + np.diag(1e-4 * warm.slack)
     noise = np.broadcast_to(noise / np.outer(size, size), along.jacobian.shape)
 
-    sensor, variance = along.sensor * size, sample_variance(along, noise_variance)
+    sensor, variance = along.sensor * size, sample_variance(mean, along, noise_variance)
     if along.noise_gain is None:
         weighted = sensor / variance[..., None]
     else:
-        mixing, own = along.noise_gain, np.eye(len(noise_variance))
+        mixing, own = along.noise_gain, np.eye(variance.shape[-1])
         covariance = (mixing * noise_variance) @ np.swapaxes(mixing, -1, -2) * (1 - own) * (1 - 1e-6)
         weighted = np.linalg.solve(covariance + variance[..., None] * own, sensor)
     # A sample of variance R every Δt is worth a continuous measurement of density R·Δt.
@@ -146,7 +146,7 @@ def _outputs(
     centre, variance = _bin_moments(mean, warm, factor * size[:, None], options)
     linear = np.sum((sensor @ factor) ** 2, axis=-1)
     # Where the spread reaches outside g's domain the rule means nothing, and g is taken as linear.
-    usable = variance < 4 * (linear + sample_variance(along, noise_variance))
+    usable = variance < 4 * (linear + sample_variance(mean, along, noise_variance))
     offset, variance = np.where(usable, centre - along.output, 0.0), np.where(usable, variance, linear)
     share = np.where(variance < linear, variance / linear, 1.0)
     return Outputs(

@@ -10,6 +10,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kbinn_tf.problem.first_guess import FirstGuess
+from kbinn_tf.problem.probes import or_one
 from kbinn_tf.problem.problem import Scales
 from kbinn_tf.training.layout import POINTS
 from kbinn_tf.training.loss import Terms
@@ -19,6 +20,8 @@ from kbinn_tf.training.mean_step import Along, Weights
 # Each state's process noise, as a multiple of √(RMS of x' · standard deviation of x).
 _LOOSENESS = (1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4)
 _ALWAYS_TRIED = 0.03
+# The least variance of a count. Where ξ follows a run of zeros, they would pin it there.
+_LEAST_COUNT = 1.0
 
 
 class WarmStart(NamedTuple):
@@ -64,14 +67,15 @@ def warm_start(training: MeanTraining, first: FirstGuess, loosest: float = 1.0) 
 
 def bin_variance(training: MeanTraining, along: Along, noise_variance: np.ndarray) -> np.ndarray:
     """Of the mean of each bin's samples."""
-    return sample_variance(along, noise_variance) / np.maximum(training.layout.counts, 1)
+    return sample_variance(training, along, noise_variance) / or_one(training.layout.counts)
 
 
-def sample_variance(along: Along, noise_variance: np.ndarray) -> np.ndarray:
+def sample_variance(training: MeanTraining, along: Along, noise_variance: np.ndarray) -> np.ndarray:
     variance = spread_of(along.noise_gain, noise_variance)
     # Noise in proportion to a signal vanishes with it, and must not give one sample all the weight.
     least = 0.0 if along.noise_gain is None else 1e-4 * np.median(variance, axis=(0, 1))
-    return np.maximum(variance, least + 1e-300)
+    counted = np.array(training.problem.model.sensors.kinds) == "counts"
+    return np.maximum(variance, least + 1e-300 + _LEAST_COUNT * counted)
 
 
 def equation_weights(training: MeanTraining, along: Along, density: np.ndarray) -> np.ndarray:

@@ -128,5 +128,5 @@ def test_the_manual_runs_and_names_every_field(fitted, tmp_path, monkeypatch):
     exec(re.search(r"```python\n(.*?)```", manual, re.S)[1], {"kb": kb, "result": fitted})
     kinds = [kb.Result, *filter(dataclasses.is_dataclass, vars(findings).values())]
     kinds.remove(kb.Options)  # which has a page of its own
-    names = {field.name for kind in kinds for field in dataclasses.fields(kind)} - {"_fit"}
+    names = {field.name for kind in kinds for field in dataclasses.fields(kind)} - {"_fit", "_account"}
     assert {name for name in names if f"`{name}`" not in manual} == set()

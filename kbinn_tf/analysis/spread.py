@@ -1,0 +1,108 @@
+"""How uncertain a function of the parameters and of a record's start is, by the account that gives the intervals.
+
+The function is evaluated on draws. Its linear part is known exactly, so the draws only have to measure how far it
+bends, and few of them do.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from kbinn_tf.analysis.account import Account
+from kbinn_tf.analysis.fit import Fit
+from kbinn_tf.analysis.start_errors import start_given_parameters
+
+DRAWS = 256
+NORMAL_QUANTILE = float(special.ndtri(0.975))
+_TAILS = (0.025, 0.975)
+# In standard errors: a move so small that any function is linear over it.
+_SMALL = 1e-3
+# A quantity is undetermined if a flat direction moves it by this share of what the same step across the ridge does.
+_LEAK = 1e-3
+
+# From free parameters [lanes, free] and starts [lanes, states] to [lanes, ..., quantities].
+Function = Callable[[np.ndarray, np.ndarray], np.ndarray]
+
+
+class Spread(NamedTuple):
+    value: np.ndarray
+    std: np.ndarray
+    lower: np.ndarray
+    upper: np.ndarray
+
+
+def spread_of(function: Function, fit: Fit, account: Account, record: int, draws: int = DRAWS) -> Spread:
+    """With `draws` 0, the function is taken as linear."""
+    free, posterior, random = fit.problem.free, fit.posterior, np.random.default_rng(fit.seed)
+    own, start = free.index[record, free.columns], fit.views[record].mean[0]
+    start_covariance, follows = start_given_parameters(fit, record)
+    unknown = np.flatnonzero(fit.problem.starts.unknown[record])
+    centre, model = np.r_[fit.parameters[own], start[unknown]], fit.problem.model
+    lower, upper = (
+        np.r_[free.bounds.lower[own], model.lower[unknown]],
+        np.r_[free.bounds.upper[own], model.upper[unknown]],
+    )
+
+    def at(points: np.ndarray) -> np.ndarray:
+        parameters, starts = np.tile(fit.parameters, (len(points), 1)), np.tile(start, (len(points), 1))
+        parameters[:, own], starts[:, unknown] = np.split(np.clip(points, lower, upper), [len(own)], axis=1)
+        return function(parameters, starts)
+
+    def slopes(axes: np.ndarray) -> np.ndarray:
+        """Along each of the axes [coordinates, axes], from a point that leaves room to the bounds."""
+        reach = _SMALL * abs(axes).max(axis=1, initial=0)
+        values = at(np.clip(centre, lower + reach, upper - reach) + _SMALL * np.vstack([0 * centre, axes.T]))
+        return (values[1:] - values[0]) / _SMALL
+
+    lifted = np.vstack([np.eye(len(own)), follows[unknown]])
+    scatter = np.pad(_root(start_covariance[np.ix_(unknown, unknown)]), [(len(own), 0), (0, 0)])
+    missed = np.outer(*[fit.held * posterior.shortfall[own]] * 2)
+    axes = np.hstack([lifted @ _root(posterior.firm[np.ix_(own, own)] + missed), scatter])
+    value, quantile = at(centre[None])[0], posterior.quantile
+
+    if draws and axes.size and not account.undetermined[own].any() and posterior.draws is None:
+        normal = random.standard_normal((max(draws // 2, 2 * axes.shape[1]), axes.shape[1]))
+        normal = np.linalg.solve(np.linalg.cholesky(normal.T @ normal / len(normal)), normal.T).T
+        normal = np.vstack([normal, -normal]) * quantile / NORMAL_QUANTILE
+        values = at(centre + normal @ axes.T)
+        lost, values = np.mean(~np.isfinite(values), axis=0) > _TAILS[0], np.where(np.isfinite(values), values, value)
+        linear = np.tensordot(normal / np.sum(normal**2, axis=0), values, (0, 0))
+        bend = np.quantile(values, _TAILS, axis=0) - np.quantile(np.tensordot(normal, linear, 1), _TAILS, axis=0)
+        reach, std = quantile * np.linalg.norm(linear, axis=0), values.std(axis=0) * NORMAL_QUANTILE / quantile
+        ends = np.clip([bend[0] - reach, bend[1] + reach], values.min(axis=0), values.max(axis=0))
+    else:
+        # Along a curved ridge, Gaussian draws would leave it. Only the weighted draws below follow it.
+        std = np.linalg.norm(slopes(axes), axis=0)
+        lost, ends = ~np.isfinite(std), np.array([value - quantile * std, value + quantile * std])
+
+    others = [ends, value[None]]
+    if draws and (weighted := posterior.draws) is not None:
+        chosen = np.searchsorted(np.cumsum(weighted.weights), (np.arange(draws) + 0.5) / draws)
+        moves = (weighted.parameters[chosen] - fit.parameters)[:, own] @ lifted.T
+        values = at(centre + moves + random.standard_normal((draws, scatter.shape[1])) @ scatter.T)
+        lost |= np.mean(~np.isfinite(values), axis=0) > _TAILS[0]
+        values = np.where(np.isfinite(values), values, value)
+        others.append(np.quantile(values, _TAILS, axis=0))
+        std = np.maximum(std, np.sqrt(np.mean((values - value) ** 2, axis=0)))
+    for rival, _ in account.rivals:
+        others.append(function(rival.parameters[None], rival.views[record].mean[:1]))
+    if (ridges := posterior.ridges[own]).any():
+        size = np.maximum(abs(centre[: len(own)]), free.bounds.scale[own])
+        ridges = ridges[:, abs(ridges / size[:, None]).max(axis=0) > 0]
+        # Steps of a hundredth of the parameters' sizes times _SMALL, along the ridges and in each parameter alone.
+        steps = np.hstack([ridges / abs(ridges / size[:, None]).max(axis=0), np.diag(size)]) / 100
+        along, across = np.split(abs(slopes(lifted @ steps)), [ridges.shape[1]])
+        usual = np.fmax.reduce(across.reshape(-1, across.shape[-1]), axis=0)
+        lost |= ~(along.max(axis=0) <= _LEAK * usual)
+    lower_end, upper_end = np.fmin.reduce(np.concatenate(others)), np.fmax.reduce(np.concatenate(others))
+    return Spread(
+        value, np.where(lost, np.inf, std), np.where(lost, -np.inf, lower_end), np.where(lost, np.inf, upper_end)
+    )
+
+
+def _root(covariance: np.ndarray) -> np.ndarray:
+    scale = np.sqrt(np.maximum(np.diag(covariance), 1e-300))
+    variances, axes = np.linalg.eigh(np.nan_to_num(covariance / np.outer(scale, scale)))
+    return scale[:, None] * axes * np.sqrt(np.maximum(variances, 0))

@@ -1,0 +1,212 @@
+"""What a fit says of a new experiment, and of a function of its parameters."""
+
+import numbers
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass, field, replace
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+from numpy.typing import ArrayLike
+
+from kbinn_tf.analysis.account import Account
+from kbinn_tf.analysis.fit import Fit
+from kbinn_tf.analysis.forecast import forecast
+from kbinn_tf.analysis.spread import spread_of
+from kbinn_tf.base.errors import InputError, suggest
+from kbinn_tf.base.numerals import instant, to_precision
+from kbinn_tf.graph.tracing import Values
+from kbinn_tf.model.events import Event, pending
+from kbinn_tf.model.record import Record
+from kbinn_tf.model.series import Series, experiment_of
+from kbinn_tf.model.system import names
+from kbinn_tf.problem.starts import Starts
+from kbinn_tf.problem.timeline import check_schedule, event_spans
+
+if TYPE_CHECKING:
+    import pandas as pd
+    from matplotlib.figure import Figure
+
+
+@dataclass(frozen=True, eq=False, repr=False)
+class Prediction:
+    """The states and outputs by name, without sensor noise. Each `interval` is the lower and the upper edge of 95%."""
+
+    time: np.ndarray
+    value: dict[str, np.ndarray]
+    interval: dict[str, tuple[np.ndarray, np.ndarray]]
+    _units: dict[str, str] = field(default_factory=dict)
+    _events: np.ndarray | None = None
+
+    def plot(self) -> "Figure":
+        from kbinn_tf.report.bands import Band, bands_figure
+
+        bands = [
+            Band(name, self._units[name], self.time, self.value[name], *self.interval[name]) for name in self.value
+        ]
+        return bands_figure([band._replace(events=self._events) for band in bands])
+
+    def to_frame(self) -> "pd.DataFrame":
+        """By time, with the columns `x`, `x_lower` and `x_upper` for each name `x`."""
+        import pandas as pd
+
+        columns = [values for name in self.value for values in (self.value[name], *self.interval[name])]
+        titles = [name + end for name in self.value for end in ("", "_lower", "_upper")]
+        return pd.DataFrame(np.column_stack(columns), pd.Index(self.time, name="time"), titles)
+
+    def __repr__(self) -> str:
+        span = f"{len(self.time)} times from {instant(self.time[0])} to {instant(self.time[-1])}"
+        return f"Prediction({', '.join(self.value)}; {span})"
+
+
+@dataclass(frozen=True)
+class Derived:
+    """A function of the parameters. If the data does not determine it, the error and the interval are infinite."""
+
+    value: float
+    std_error: float
+    interval: tuple[float, float]
+
+    def __str__(self) -> str:
+        if not np.isfinite(self.std_error):
+            return f"{self.value:.4g}, undetermined"
+        value, error, lower, upper = (
+            to_precision(each, self.std_error) for each in (self.value, self.std_error, *self.interval)
+        )
+        return f"{value} ± {error} (95%: {lower} to {upper})"
+
+
+def predict(
+    fit: Fit,
+    account: Account,
+    time: ArrayLike,
+    inputs: Mapping[str, ArrayLike] | None,
+    initial: Mapping[str, float] | None,
+    constants: Mapping[str, float] | None,
+    events: Sequence[Event] | None,
+    start: float | None,
+    record: int | str | None,
+) -> Prediction:
+    problem, system = fit.problem, fit.problem.system
+    index = _chosen(fit, record)
+    lender, time = problem.series[index or 0], np.atleast_1d(np.asanyarray(time))
+    if index is None:
+        _check_shared(fit, initial or {}, constants or {}, events)
+    own = lender.schedule.agenda.events[len(system.events) :] if lender.schedule and index is not None else ()
+    blank = Record(time, {}, inputs, start, name="The prediction", initial=initial, constants=constants, events=events)
+    if not np.array_equal(blank.time, time):
+        raise InputError("The times to predict must be numbers in rising order, on the clock of the record's time.")
+    begins = {series.time[0] for series in ([lender] if index is not None else problem.series)}
+    if start is None and not initial and len(begins) == 1:
+        start = min(blank.start, *begins)
+    if events is None:
+        events = pending(own, blank.start if start is None else start)
+    whole = Record(
+        *(time, {}, inputs, start),
+        name=blank.name,
+        initial=(lender.initial if index is not None else {}) | blank.initial,
+        constants=lender.constants | blank.constants,
+        events=events,
+    )
+    series = _like(experiment_of(whole, system, blank.name), lender)
+    parameters = np.array([series.constants.get(each.name, each.guess) for each in system.parameters])
+    parameters[problem.free.columns] = fit.views[index or 0].start.parameters[problem.free.columns]
+    if series.schedule is not None:
+        check_schedule(series.schedule, parameters, series.title, set())
+    starts = Starts(system, problem.model, [series])
+    _check_start(fit, starts, series, index)
+    starts.check(parameters[None], fit.views[index or 0].mean[:1])
+
+    with np.errstate(all="ignore"):
+        value, _, lower, upper = (part[-len(time) :].T for part in forecast(fit, account, index or 0, series))
+    for moment in whole.time[~np.isfinite(value[: len(system.states)]).all(axis=0)][:1]:
+        raise InputError(
+            f"The prediction cannot reach t = {instant(moment)}: the states stop being finite, or need too many "
+            "steps. Check the inputs and the start, or ask for more times in between."
+        )
+    # An output hides a state of its name.
+    parts: list[Any] = [*system.states, *system.outputs]
+    return Prediction(
+        whole.time,
+        dict(zip(names(parts), value, strict=True)),
+        dict(zip(names(parts), zip(lower, upper, strict=True), strict=True)),
+        {part.name: part.unit for part in parts},
+        event_spans(series.schedule, parameters) if series.schedule else None,
+    )
+
+
+def derive(fit: Fit, account: Account, function: Callable[[Any], Any], record: int | str | None) -> Derived:
+    free, index, labels = fit.problem.free, _chosen(fit, record), names(fit.problem.system.parameters)
+    if not callable(function):
+        raise InputError(f"derive got {function!r}. Give a function of the parameters, such as lambda p: p.k / p.m.")
+
+    def evaluated(parameters: np.ndarray) -> np.ndarray:
+        try:
+            found = function(Values("p", dict(zip(labels, parameters.T, strict=True))))
+            return np.broadcast_to(np.asarray(found, dtype=float), len(parameters))[:, None]
+        except InputError as error:
+            raise InputError(f"The function to derive {error}") from None
+        except (TypeError, ValueError) as error:
+            raise InputError(
+                f"The function to derive fails ({error}). It gets an array for each parameter and must return one "
+                "array: use NumPy's or TensorFlow's functions, such as np.sqrt and np.where."
+            ) from None
+
+    with np.errstate(all="ignore"):
+        by_record = evaluated(free.by_record(fit.parameters))
+        if not np.isfinite(by_record[index or 0]):
+            raise InputError(f"The function to derive is {by_record[index or 0, 0]} at the fitted values. Mend it.")
+        if index is None and np.any(by_record != by_record[0]):
+            raise InputError("The function to derive differs from record to record. Choose one with record=.")
+        found = spread_of(lambda lanes, _: evaluated(free.with_lanes(lanes)[index or 0]), fit, account, index or 0)
+    value, std, lower, upper = (float(part[0]) for part in found)
+    if account.undetermined.any() and upper - lower > 2 * abs(value):
+        # As for a parameter: so flat a likelihood may reach any distance.
+        lower, upper = -np.inf, np.inf
+    return Derived(value, std, (lower, upper))
+
+
+def _chosen(fit: Fit, record: int | str | None) -> int | None:
+    labels = [series.name for series in fit.problem.series]
+    if record is None:
+        return 0 if len(labels) == 1 else None
+    if isinstance(record, numbers.Integral) and -len(labels) <= int(record) < len(labels):
+        return int(record) % len(labels)
+    if not isinstance(record, str) or record not in labels:
+        raise InputError(
+            f"record is {record!r}. Give a place from 0 to {len(labels) - 1}, or a name. {suggest(str(record), labels)}"
+        )
+    return labels.index(record)
+
+
+def _like(series: Series, lender: Series) -> Series:
+    """A stretch from the middle of a record continues that record, and not the declared start."""
+    return replace(series, midway=lender.midway and series.time[0] == lender.time[0])
+
+
+def _check_shared(fit: Fit, initial: Mapping[str, float], constants: Mapping[str, float], events: Any) -> None:
+    """Without a chosen record, whatever differs between the records must be given."""
+    problem = fit.problem
+    for parameter, values in zip(problem.system.parameters, problem.free.by_record(fit.parameters).T, strict=True):
+        if parameter.per_record and not parameter.fixed:
+            raise InputError(f'"{parameter.name}" is fitted for each record. Choose one to predict with record=.')
+        if np.ptp(values) and parameter.name not in constants:
+            raise InputError(f'The records differ in "{parameter.name}". Give it in constants=, or choose a record=.')
+    agendas = [series.schedule.agenda for series in problem.series if series.schedule]
+    if events is None and any(len(agenda.events) > len(problem.system.events) for agenda in agendas):
+        raise InputError("The records have their own events. Give events=, which may be [], or choose a record=.")
+    for state in problem.system.states:
+        if state.name not in initial and any(state.name in series.initial for series in problem.series):
+            raise InputError(
+                f'The records have their own starts of "{state.name}". Give initial=, or choose a record=.'
+            )
+
+
+def _check_start(fit: Fit, starts: Starts, series: Series, index: int | None) -> None:
+    """An estimated start holds only for its own record, at that one's first time."""
+    lent = index is not None and series.time[0] == fit.problem.series[index].time[0]
+    if not lent and (unknown := np.array(names(fit.problem.system.states))[starts.unknown[0]].tolist()):
+        remedy = "choose a record=" if index is None else "leave out initial and start to begin where the record did"
+        raise InputError(
+            f"The prediction starts at t = {instant(series.time[0])}, where {', '.join(unknown)} "
+            f"{'is' if len(unknown) == 1 else 'are'} not known. Give that in initial=, or {remedy}."
+        )
