@@ -55,7 +55,7 @@ def draw_trace(panel: Axes, trace: Trace, origin: float) -> None:
         shown.append(ordinary)
         if trace.censored is not None and trace.censored.any():
             rows = np.flatnonzero(trace.censored)[scattered(int(trace.censored.sum()), _MOST_MARKS)]
-            panel.plot(trace.samples.time[rows] - origin, ordinary[rows], zorder=5, **_CENSORED)
+            panel.plot(trace.samples.time[rows] - origin, ordinary[rows], zorder=5, clip_on=False, **_CENSORED)
             ordinary = np.where(trace.censored, np.nan, ordinary)
         draw_samples(panel, trace.samples.time - origin, ordinary)
     if trace.mean:
