@@ -6,6 +6,7 @@ from typing import NamedTuple
 import numpy as np
 
 from kbinn_tf.analysis.fit import Fit
+from kbinn_tf.analysis.levels import level_of
 from kbinn_tf.analysis.profile import profile_interval
 
 # Another maximum is a rival unless the data favours the best by this much log-likelihood.
@@ -33,7 +34,7 @@ class Account(NamedTuple):
 def account_of(fit: Fit, others: list[Fit], profile: bool, progress: Callable[[str], None]) -> Account:
     """Each source of evidence can only widen what the curvature gives; a profile replaces it."""
     posterior, value, free = fit.posterior, fit.parameters, fit.problem.free
-    equals = sorted((other for other in others if other.score > fit.score - RIVAL_MARGIN), key=lambda each: -each.score)
+    equals = sorted((other for other in others if _competes(fit, other)), key=lambda each: -each.score)
     rivals, roughness = [], np.zeros(len(value))
     for other in equals:
         gap, apart = abs(other.parameters - value), differing(fit, other)
@@ -72,6 +73,17 @@ def account_of(fit: Fit, others: list[Fit], profile: bool, progress: Callable[[s
     lower, upper = np.maximum(ends.min(axis=0), free.bounds.lower), np.minimum(ends.max(axis=0), free.bounds.upper)
     std = np.where(posterior.flat & undetermined, np.inf, std)
     return Account(std, lower, upper, undetermined, unsettled, rivals, profile)
+
+
+def _competes(fit: Fit, other: Fit) -> bool:
+    """By its height, or by its mass: noise that passes for motion gives a maximum that is high but very narrow."""
+
+    def room(each: Fit) -> float:
+        level = level_of(each.refined.optimum.at, each.refined.likelihood.unknowns)
+        return level.evidence - level.height
+
+    behind = fit.score - other.score
+    return behind < RIVAL_MARGIN or (behind < 2 * RIVAL_MARGIN and behind < room(other) - room(fit))
 
 
 def too_wide(fit: Fit, std: np.ndarray) -> np.ndarray:

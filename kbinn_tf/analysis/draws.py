@@ -56,7 +56,7 @@ def is_gaussian(mixture: Mixture) -> bool:
     axes = np.vstack([axes, -axes])
     room = np.where(axes > 0, unknowns.upper - level.values, level.values - unknowns.lower) / abs(axes)
     # A ridge bends most where it nears a bound, so a probe stops short of that, unless it could hardly move.
-    reach = np.minimum(_REACH, 0.9 * np.fmin.reduce(room, axis=1))
+    reach = np.minimum(_REACH, 0.9 * np.fmin.reduce(room, axis=1, initial=np.inf))
     lanes, reach = (level.values + reach[:, None] * axes)[reach > 1], reach[reach > 1]
     if not 0 < len(lanes) <= _affordable(mixture):
         return True

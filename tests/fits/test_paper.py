@@ -88,3 +88,8 @@ def test_the_extension_continues_a_straight_line():
     assert longer.time == pytest.approx(np.arange(55))
     assert longer.outputs[:, 0] == pytest.approx(2 + 3 * np.arange(55))
     assert longer.inputs.shape == (55, 1)
+
+
+def test_a_narrow_maximum_in_the_noise_does_not_outweigh_a_broad_one():
+    draw = protocol.draw(2022, rate=10)
+    assert kb.identify(draw.system(), draw.record()).status == "doubtful"
