@@ -10,11 +10,16 @@ from kbinn_tf.estimation.likelihood import Likelihood
 from kbinn_tf.estimation.process_noise import earned
 from kbinn_tf.estimation.scoring import Optimum, maximise
 from kbinn_tf.estimation.small_starts import across_decades
+from kbinn_tf.filtering.course import CHUNK_ROWS
 from kbinn_tf.filtering.sweep import Integration
 from kbinn_tf.problem.problem import Estimate, Problem, linearise_at
 
 # Beyond this decay in one sampling interval, the exponential integrator is cheaper than explicit substeps.
 _STIFF_DECAY = 4.0
+# Its error estimate is closer to its true error, so its tolerance is this share of the other's.
+_STIFF_ACCURACY = 0.1
+# An exponential substep costs roughly as much as this many explicit ones.
+_EXPONENTIAL_COST = 5
 # A parameter's value over its standard error, from which on the integrator's error is checked.
 _NOTICEABLE_PRECISION = 3000
 
@@ -97,11 +102,24 @@ def integration_for(problem: Problem, estimate: Estimate, states: np.ndarray, fe
     noise = estimate.noise_variance if sensor.noise is None else np.median(sensor.noise**2, 0) @ estimate.noise_variance
     precision = np.sqrt(np.nanmin(noise / np.maximum(signal, 1e-300), initial=1.0))
     # The error estimate is of lower order than the result, whose true error stays far below the noise.
-    accuracy = np.clip(0.01 * precision**0.75, 1e-6, 3e-4) * (0.1 if stiff else 1.0)
+    accuracy = np.clip(0.01 * precision**0.75, 1e-6, 3e-4) * (_STIFF_ACCURACY if stiff else 1.0)
     group = group_size(problem, features, float(np.median(abs(modes).max(axis=1))))
     # Stuck at a jump, as under dry friction, every substep is the shortest one.
     shortest = 1e-2 if problem.model.switches.jumps else 1e-3
     return Integration(stiff, accuracy * scales.size, spacing * shortest, group)
+
+
+def with_cheaper_integrator(likelihood: Likelihood) -> Likelihood:
+    """A path that runs just beside a kink hides the stiffness behind it, so there the filter's own effort decides."""
+    used, switches, first = likelihood.integration, likelihood.problem.model.switches, likelihood.unknowns.first
+    if used.stiff or not switches.moving or switches.jumps:
+        return likelihood
+    explicit = likelihood.evaluate(first).substeps
+    if explicit < 10 * _EXPONENTIAL_COST * min(likelihood.rows, CHUNK_ROWS):
+        return likelihood
+    exponential = dataclasses.replace(used, stiff=True, tolerance=_STIFF_ACCURACY * used.tolerance)
+    other = Likelihood(likelihood.unknowns, exponential, likelihood.robust)
+    return other if 0 < _EXPONENTIAL_COST * other.evaluate(first).substeps < explicit else likelihood
 
 
 def local_modes(

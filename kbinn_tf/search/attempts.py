@@ -12,7 +12,7 @@ from kbinn_tf.analysis.verdict import MUCH_NOISE, mendable_warnings
 from kbinn_tf.base.options import Options
 from kbinn_tf.estimation.likelihood import Likelihood
 from kbinn_tf.estimation.process_noise import starting_values
-from kbinn_tf.estimation.refinement import Refined, climb, integration_for, refine
+from kbinn_tf.estimation.refinement import Refined, climb, integration_for, refine, with_cheaper_integrator
 from kbinn_tf.estimation.unknowns import Unknowns
 from kbinn_tf.filtering.smoother import smooth
 from kbinn_tf.filtering.sweep import Integration, tracks
@@ -161,6 +161,7 @@ class Search:
     def _start(self, estimate: Estimate, trained: Trained | None) -> tuple[Likelihood, np.ndarray]:
         integration = self._integration(estimate, trained)
         likelihood = Likelihood(Unknowns(self.problem, estimate), integration, self.options.robust)
+        likelihood = with_cheaper_integrator(likelihood)
         return likelihood, starting_values(likelihood, self._exactly)
 
     def _integration(self, estimate: Estimate, trained: Trained | None) -> Integration:
