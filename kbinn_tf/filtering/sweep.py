@@ -196,6 +196,13 @@ def compiled_loop(model: Model, stiff: bool, detailed: bool, scheduled: bool, ma
     return graph_function(loop, *signature, tf.TensorSpec([2], tf.int32), compiled=True)
 
 
+@once_per_model
+def compile_ahead(model: Model, stiff: bool, scheduled: bool, marked: bool) -> None:
+    """Has another core compile the loop that keeps everything, which each fit needs after the one that does not."""
+    loop = compiled_loop(model, stiff, True, scheduled, marked)
+    _threads().submit(loop, *(tf.zeros(each.shape, each.dtype) for each in loop.structured_input_signature[0]))
+
+
 def _on_all_cores(work: Callable[[int], Any], items: range) -> list[Any]:
     others = [_threads().submit(work, item) for item in items[1:]]
     return [work(items[0]), *(other.result() for other in others)]
