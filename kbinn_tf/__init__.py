@@ -18,6 +18,8 @@ if TYPE_CHECKING:
     from kbinn_tf.api.result import Result
     from kbinn_tf.api.simulation import simulate
     from kbinn_tf.batch.cluster import run_many
+    from kbinn_tf.discovery.discover import discover
+    from kbinn_tf.discovery.expressions import polynomials
     from kbinn_tf.export.loading import load
     from kbinn_tf.files.reading import read_record
     from kbinn_tf.files.subjects import read_records
@@ -39,9 +41,11 @@ __all__ = [
     "Table",
     "__version__",
     "built_in",
+    "discover",
     "example",
     "identify",
     "load",
+    "polynomials",
     "read_record",
     "read_records",
     "run_many",
@@ -54,9 +58,11 @@ _LAZY = {
     "Result": "api.result",
     "Table": "graph.table",
     "built_in": "systems",
+    "discover": "discovery.discover",
     "example": "systems",
     "identify": "api.identification",
     "load": "export.loading",
+    "polynomials": "discovery.expressions",
     "read_record": "files.reading",
     "read_records": "files.subjects",
     "run_many": "batch.cluster",

@@ -37,6 +37,10 @@ def _carry_out(request: Request) -> int:
         from kbinn_tf.cli.estimate import estimate
 
         return estimate(request)
+    if request.mode == "discover":
+        from kbinn_tf.cli.discover import discover
+
+        return discover(request)
     if request.each:
         from kbinn_tf.cli.fleet import fit_each
 

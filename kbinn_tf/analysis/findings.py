@@ -76,6 +76,31 @@ class Validation:
     free_run_fit: float
 
 
+@dataclass(frozen=True)
+class Term:
+    """A candidate of `discover`: `value` times `expression` is added to the rate of `state`.
+
+    `probability` is that of belonging in the equation. One that is not `chosen` has the value and the standard error
+    that it would have beside the chosen ones. `parameter` is the name of its coefficient.
+    """
+
+    state: str
+    expression: str
+    value: float
+    std_error: float
+    probability: float
+    chosen: bool = True
+    parameter: str = ""
+
+
+@dataclass(frozen=True)
+class Alternative:
+    """Another set of terms, with the values that they would have, and the probability of exactly this set."""
+
+    terms: list[Term]
+    probability: float
+
+
 @dataclass(frozen=True, repr=False, kw_only=True)
 class Findings:
     """All that a result stores.
@@ -97,6 +122,7 @@ class Findings:
     missing_force: By state, the share of its rate that process noise has to supply.
     history: By stage, the cost after each step (of Adam, after evenly spaced ones).
     losses: L1, L2 and L3 of the trained networks.
+    equations, candidates, alternatives: Those of a search for terms, where `Discovery.save` wrote the result.
     """
 
     status: str
@@ -127,6 +153,9 @@ class Findings:
     constants: list[dict[str, float]] = field(default_factory=list)
     relative_noise: dict[str, float] = field(default_factory=dict)
     censored: int = 0
+    equations: list[str] = field(default_factory=list)
+    candidates: list[Term] = field(default_factory=list)
+    alternatives: list[Alternative] = field(default_factory=list)
 
     def __post_init__(self) -> None:
         if self.status not in _STATUSES:

@@ -57,8 +57,8 @@ def _mismatch(fit: Fit) -> list[FitWarning]:
                 "Look at the missing force in the report, and add that term to the model."
             )
         else:
-            message += "Look for a missing term, and check any noise level or initial state that you declared."
-        message += _other_hold(fit)
+            message += "Check any noise level or initial state that you declared, and look for a missing term."
+        message += " kb.discover (--mode=discover) searches candidate terms for it." + _other_hold(fit)
         if np.any(fit.views[0].start.noise_variance < 1.5 * fit.problem.rounding_variance):
             message += " The samples come in coarse steps, which can cause this too: then keep only every tenth."
         return [FitWarning("model_mismatch", message)]

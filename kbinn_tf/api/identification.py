@@ -1,7 +1,8 @@
 """identify(): scale, train the KBINN, refine, judge, and restart if the fit looks poor."""
 
+import contextlib
 import functools
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
 
 import numpy as np
 from threadpoolctl import ThreadpoolController
@@ -32,11 +33,8 @@ def identify(
 
     `validation` holds records that are only predicted. `progress` is called with a line about each stage.
     """
-    options, report = options or Options(), progress or (lambda _: None)
-    if not isinstance(options, Options):
-        raise InputError(f"options is a {type(options).__name__}. Pass kb.Options(...); list several records together.")
-    # Trial steps overflow by design, and the matrices are too small for a second BLAS thread to help.
-    with np.errstate(all="ignore"), _libraries().limit(limits=1, user_api="blas"):
+    options, report = checked_options(options), progress or (lambda _: None)
+    with numerics():
         report("Reading the model")
         problem = problem_of(system, record)
         check_fittable(problem.model)
@@ -55,6 +53,19 @@ def identify(
         result = summarise(best, search.fits, search.restarts, errors, options, report)
         result.notes.extend(limits)
         return result
+
+
+def checked_options(options: object) -> Options:
+    if not isinstance(options := options or Options(), Options):
+        raise InputError(f"options is a {type(options).__name__}. Pass kb.Options(...); list several records together.")
+    return options
+
+
+@contextlib.contextmanager
+def numerics() -> Iterator[None]:
+    """Trial steps overflow by design, and the matrices are too small for a second BLAS thread to help."""
+    with np.errstate(all="ignore"), _libraries().limit(limits=1, user_api="blas"):
+        yield
 
 
 @functools.cache

@@ -10,4 +10,7 @@ MAX_EVENTS = 100_000  # of a record, and likewise of a system
 MAX_EVENTS_IN_A_FIT = 1_000_000  # a system's count once for each record
 MAX_UNKNOWNS = 3_000  # parameters and unknown starts, over all records
 MAX_TABLE_POINTS = 10_000
+MAX_CANDIDATES = 200  # terms in a search
+MAX_TERM_LENGTH = 200  # characters
+MAX_TERM_DEPTH = 20  # operations within one another
 MAX_COVARIANCE_ENTRIES = 100_000_000  # rows × states² in one fit

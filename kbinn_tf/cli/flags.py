@@ -11,13 +11,14 @@ from kbinn_tf.cli.flagfiles import expand_flagfiles
 from kbinn_tf.cli.words import attach_words
 from kbinn_tf.systems import NAMES
 
-MODES = ("identify", "simulate", "estimate")
+MODES = ("identify", "discover", "simulate", "estimate")
 _USAGE = """\
 Find the parameters of a differential equation from noisy recordings.
 
   kbinn --system=double_pendulum
   kbinn --system=my_model.py --data=a.csv,b.csv
   kbinn --system=my_model.py --data="logs/*.csv" --each --workers=2
+  kbinn --system=my_model.py --mode=discover --data=a.csv --terms="v=x**3,sign(v)"
   kbinn --system=my_model.py --mode=simulate --duration=10 --sample_time=0.01
   kbinn --system=my_model.py --mode=estimate --data=new.csv
 
@@ -28,7 +29,11 @@ Exit status: 0 for ok or doubtful, 2 for bad input, 3 for a failed fit."""
 _FLAGS: dict[str, list[tuple[str, type, str]]] = {
     "The model": [
         ("system", str, f"file.py holding one System, file.py:name, or a built-in system: {', '.join(NAMES)}."),
-        ("mode", str, "identify (default), simulate (writes a CSV) or estimate (an exported model on new data)."),
+        (
+            "mode",
+            str,
+            "identify (default), discover (missing terms), simulate (a CSV) or estimate (an export on new data).",
+        ),
         ("guess", list, "Other guesses, as k=2,c=0.1. In a simulation, the values."),
         ("fix", list, "Parameters to hold at a value, as m=1.5."),
         ("flagfile", str, "Read flags from a file, one on each line, such as flags/paper.cfg. Later flags win."),
@@ -55,6 +60,14 @@ _FLAGS: dict[str, list[tuple[str, type, str]]] = {
         ("each", bool, "Fit each file by itself, and write one summary. A rerun skips what is finished."),
         ("workers", int, "Run --each on this many local Dask workers."),
         ("scheduler", str, "Run --each on the Dask cluster at this address."),
+    ],
+    "Finding terms": [
+        ("terms", list, 'Candidates for a state\'s rate, as "v=x**3,v*abs(v),sign(v)". Repeat it for other states.'),
+        (
+            "degree",
+            int,
+            "Also all monomials in the states and inputs up to this degree, for the states of --terms or else all.",
+        ),
     ],
     "Estimation": [
         ("smooth", bool, "Use the later samples too for the state at each time, and not only the earlier ones."),

@@ -1,6 +1,7 @@
 """--mode=identify: one fit of all the recordings."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
+from pathlib import Path
 from typing import Any
 
 import kbinn_tf as kb
@@ -13,28 +14,18 @@ from kbinn_tf.cli.process import FAILED, writing
 from kbinn_tf.cli.recordings import read_all
 from kbinn_tf.cli.request import Request, command_line
 from kbinn_tf.export.caveats import caveats
+from kbinn_tf.model.system import System
 
 
 def identify(request: Request) -> int:
-    name = request.system or ""
-    check_system(name)
-    if not request.data and name not in systems.NAMES:
-        raise InputError(f"Give the recordings for {name} with --data, or make one with --mode=simulate.")
-    folders.check_output(request, ("result.json", "report.html", "states.png"))
+    check_places(request)
     folders.check_writable(request.export_dir or folders.EXPORTS, "export_dir")
     system = load_system(request)
     exports = folders.export_folder(request, system.name)
     folders.check_writable(exports, "export_dir")
 
     with progress_display() as progress:
-        progress("Reading" if request.data else "Simulating")
-        records, truth = read_all(request.data, system, request.reading), None
-        validation = read_all(request.validation, system, request.reading)
-        if not records:
-            example = systems.example(name, request.options.seed)
-            # A plain record, so that the truth cannot reach the fit.
-            records = [kb.Record(example.time, example.outputs, example.inputs, example.start, name=example.name)]
-            truth = example.parameters
+        records, validation, truth = recordings_of(request, system, progress)
         for caveat in (said := caveats(system, records)):
             say(f"Note: {caveat}")
         result = kb.identify(
@@ -45,7 +36,7 @@ def identify(request: Request) -> int:
             progress=lambda text: None if text in said else progress(text),
         )
 
-    _announce(result, validation, truth, said)
+    announce(result, validation, truth, said)
     with writing():
         folder = folders.output_folder(request, system.name)
         result.save(folder, command=command_line(request.flags), truth=truth)
@@ -53,12 +44,42 @@ def identify(request: Request) -> int:
     if result.status == "failed":
         say("The fit failed, so nothing was exported.")
         return FAILED
-    with writing():
-        say(f"Export: {result.export(exports)}")
+    export_all(request, result, exports)
     return 0
 
 
-def _announce(result: Any, validation: Sequence["kb.Record"], truth: dict[str, float] | None, said: list[str]) -> None:
+def check_places(request: Request, *more: str) -> None:
+    """What can be refused before the model is loaded. `more` are further files for the output folder."""
+    name = request.system or ""
+    check_system(name)
+    if not request.data and name not in systems.NAMES:
+        raise InputError(f"Give the recordings for {name} with --data, or make one with --mode=simulate.")
+    folders.check_output(request, ("result.json", "report.html", "states.png", *more))
+    if request.export_dir:
+        folders.check_writable(request.export_dir, "export_dir")
+
+
+def recordings_of(
+    request: Request, system: System, progress: Callable[[str], None]
+) -> tuple[list["kb.Record"], list["kb.Record"], dict[str, float] | None]:
+    """Those to fit, those to validate on, and the truth where a built-in system simulates its own."""
+    progress("Reading" if request.data else "Simulating")
+    records, validation = (read_all(paths, system, request.reading) for paths in (request.data, request.validation))
+    if records:
+        return records, validation, None
+    example = systems.example(request.system or "", request.options.seed)
+    # A plain record, so that the truth cannot reach the fit.
+    plain = kb.Record(example.time, example.outputs, example.inputs, example.start, name=example.name)
+    return [plain], validation, example.parameters
+
+
+def export_all(request: Request, result: "kb.Result", exports: Path | None) -> None:
+    if exports:
+        with writing():
+            say(f"Export: {result.export(exports)}")
+
+
+def announce(result: Any, validation: Sequence["kb.Record"], truth: dict[str, float] | None, said: list[str]) -> None:
     from kbinn_tf.model.record import shared_notes
     from kbinn_tf.report.table import results_table
 

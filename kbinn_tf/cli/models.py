@@ -1,7 +1,9 @@
 """Find the system that --system names."""
 
+import codecs
 import contextlib
 import os
+import re
 import sys
 import traceback
 import types
@@ -32,6 +34,25 @@ def load_system(request: Request) -> System:
         path, variable = _locate(name)
         system = _pick(_execute(path), path, variable)
     return system.with_parameters(request.guess, request.fix) if request.guess or request.fix else system
+
+
+def source_of(request: Request) -> tuple[bytes, list[str]]:
+    """Python that declares the system that was loaded, and the names of the systems in it, that one first."""
+    name = request.system or ""
+    if name in systems.NAMES:
+        return f"import kbinn_tf as kb\n\nsystem = kb.built_in({name!r})\n".encode(), ["system"]
+    (path, variable), module = _locate(name), sys.modules[MODULE]
+    chosen, source = _pick(module, path, variable), path.read_bytes().removeprefix(codecs.BOM_UTF8)
+    found = [each for each, value in vars(module).items() if isinstance(value, System)]
+    folder = path.absolute().parent
+    files = [getattr(each, "__file__", None) for each in list(sys.modules.values()) if each is not module]
+    if any(isinstance(file, str) and folder in Path(file).parents[:2] for file in files):
+        # The copy has to find the modules that lie beside the original.
+        opening = f"import sys\n\nsys.path.append({str(folder)!a})\n".encode()
+        future = re.match(rb"(?sm).*^from __future__ [^\n]*\n", source)
+        place = future.end() if future else 0
+        source = source[:place] + opening + source[place:]
+    return source, sorted(found, key=lambda each: vars(module)[each] is not chosen)
 
 
 def _locate(name: str) -> tuple[Path, str | None]:

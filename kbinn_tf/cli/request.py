@@ -17,12 +17,15 @@ from kbinn_tf.cli.flags import MODES
 
 _OPTIONS = tuple(field.name for field in dataclasses.fields(Options))
 _SIMULATION = ("duration", "initial", "noise_std", "process_noise")
+_SEARCH = ("terms", "degree")
 _FLEET = ("each", "workers", "scheduler")
 _FILE_FLAGS = ("columns", "time_column", "start_time", "time_unit", "sheet", "decimal", "by", "doses", "noise_columns")
 # A flag that would have no effect is refused, because whoever gave it expects one.
 _UNUSED = {
-    "identify": (*_SIMULATION, "smooth"),
+    "identify": (*_SIMULATION, *_SEARCH, "smooth"),
+    "discover": (*_SIMULATION, *_FLEET, "smooth"),
     "simulate": (
+        *_SEARCH,
         *_FLEET,
         "smooth",
         "by",
@@ -30,7 +33,7 @@ _UNUSED = {
         "export_dir",
         *(name for name in _OPTIONS if name != "seed"),
     ),
-    "estimate": (*_FLEET, *_SIMULATION, "validation_data", "guess", "fix", *_OPTIONS),
+    "estimate": (*_FLEET, *_SEARCH, *_SIMULATION, "validation_data", "guess", "fix", *_OPTIONS),
 }
 
 
@@ -122,6 +125,8 @@ def _check_combination(given: Mapping[str, Any], mode: str) -> None:
     if "system" not in given and not (mode == "estimate" and "export_dir" in given):
         other = ", or the export with --export_dir" if mode == "estimate" else ""
         raise InputError(f"Name the model, as in --system=my_model.py or --system=double_pendulum{other}.")
+    if mode == "discover" and not given.keys() & _SEARCH:
+        raise InputError('Name the candidates, as in --terms="v=x**3,sign(v)" or --degree=2.')
     for first, second in (
         ("workers", "scheduler"),
         ("time_column", "sample_time"),

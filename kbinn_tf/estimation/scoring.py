@@ -39,7 +39,7 @@ def maximise(
 
     `information` from a point nearby sizes the first differences.
     """
-    unknowns, fineness = likelihood.unknowns, _WIDE if likelihood.problem.model.switches.jumps else _FINE
+    unknowns, fineness = likelihood.unknowns, fineness_of(likelihood)
     steps = difference_steps(unknowns, values, information, fineness)
     now = likelihood.evaluate(values, steps * fitted)
     history, radius, length, damping, remaining, misses = [now.log_posterior], 1.0, 1.0, 0.0, np.inf, 0
@@ -84,6 +84,10 @@ def maximise(
             now = wide if np.isfinite(wide.log_posterior) else now
     steps = difference_steps(unknowns, now.values, now.information, fineness)
     return Optimum(now, steps, remaining, history, fitted)
+
+
+def fineness_of(likelihood: Likelihood) -> float:
+    return _WIDE if likelihood.problem.model.switches.jumps else _FINE
 
 
 def difference_steps(

@@ -199,7 +199,7 @@ def compiled_loop(model: Model, stiff: bool, detailed: bool, scheduled: bool, ma
 @once_per_model
 def compile_ahead(model: Model, stiff: bool, scheduled: bool, marked: bool) -> None:
     """Has another core compile the loop that keeps everything, which each fit needs after the one that does not."""
-    loop = compiled_loop(model, stiff, True, scheduled, marked)
+    loop: Any = compiled_loop(model, stiff, True, scheduled, marked)
     _threads().submit(loop, *(tf.zeros(each.shape, each.dtype) for each in loop.structured_input_signature[0]))
 
 

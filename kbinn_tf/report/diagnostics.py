@@ -7,8 +7,10 @@ import numpy as np
 from matplotlib.axes import Axes
 from matplotlib.ticker import FuncFormatter
 
+from kbinn_tf.analysis.findings import Term
 from kbinn_tf.base.numerals import number
-from kbinn_tf.report.sheet import BLUE, GREY, ORANGE, PALE_BLUE, Sheet, Ticks, label, styled, with_unit
+from kbinn_tf.report.candidates import label_of, percent, ranked
+from kbinn_tf.report.sheet import BLUE, GREY, ORANGE, PALE_BLUE, Sheet, Ticks, label, shortened, styled, with_unit
 from kbinn_tf.report.thinning import extremes, scattered
 from kbinn_tf.report.traces import draw_outliers, draw_samples, frame, time_label, time_origin
 
@@ -17,6 +19,7 @@ if TYPE_CHECKING:
 
 _MOST_OUTPUTS = 6
 _MOST_LAGS = 40
+_MOST_CANDIDATES = 25
 _ROWS_FOR_CORRELATION = 200_000
 # Below this share of a state's rate the force is rounding error, and its shape means nothing.
 _SMALLEST_FORCE = 1e-3
@@ -147,3 +150,24 @@ def _against(panel: Axes, signal: np.ndarray, missing: np.ndarray) -> None:
     if len(signal) >= 30 and np.ptp(signal) > 0:
         groups = np.array_split(np.argsort(signal), min(len(signal) // 10, 20))
         panel.plot([signal[g].mean() for g in groups], [missing[g].mean() for g in groups], color=ORANGE, linewidth=1.6)
+
+
+def candidates_figure(candidates: Sequence[Term]) -> Sheet | None:
+    """The likeliest candidates, each with its probability of belonging in the equation."""
+    shown = ranked(candidates)[:_MOST_CANDIDATES]
+    if not shown:
+        return None
+    height = 0.75 + 0.22 * len(shown)
+    with styled():
+        sheet = Sheet(height)
+        spacer, panel = sheet.row(height, [0.17, 0.83])
+        spacer.remove()
+        places, shares = -np.arange(len(shown)), [100 * term.probability for term in shown]
+        bars = panel.barh(places, shares, 0.7, color=[BLUE if term.chosen else ORANGE for term in shown])
+        panel.bar_label(bars, [percent(term.probability) for term in shown], padding=3)
+        panel.set_yticks(places, [shortened(label_of(term), 2.3) for term in shown])
+        panel.set(xlim=(0, 109), ylim=(0.4 - len(shown), 0.6))
+        panel.grid(axis="y", visible=False)
+        more = f"; {len(candidates) - len(shown)} less likely ones are not shown" * (len(candidates) > len(shown))
+        label(panel, f"Chosen terms in blue, the others in orange{more}", "probability, %")
+    return sheet

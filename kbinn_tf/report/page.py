@@ -16,6 +16,7 @@ from kbinn_tf.analysis.findings import Findings
 from kbinn_tf.base.numerals import decimals, instant, number, to_precision
 from kbinn_tf.base.options import Options
 from kbinn_tf.report import text
+from kbinn_tf.report.candidates import alternative_rows, candidate_rows
 
 if TYPE_CHECKING:
     from kbinn_tf.analysis.fit import Fit
@@ -64,6 +65,8 @@ def _summary(result: Findings, truth: Mapping[str, float] | None) -> dict[str, A
     return {
         "result": result,
         "rows": text.parameter_rows(result.parameters, truth),
+        "candidates": candidate_rows(result),
+        "alternatives": alternative_rows(result),
         "warned": {text.one_line(name) for name in warned},
         "has_truth": any(not math.isnan(text.true_value(name, truth)) for name in result.parameters),
     }

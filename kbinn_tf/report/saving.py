@@ -9,7 +9,7 @@ from kbinn_tf.analysis.findings import Findings
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.files import result_file
 from kbinn_tf.files.writing import write_new
-from kbinn_tf.report.diagnostics import force_figure, history_figure, residuals_figure
+from kbinn_tf.report.diagnostics import candidates_figure, force_figure, history_figure, residuals_figure
 from kbinn_tf.report.figures import states_figure
 from kbinn_tf.report.page import page
 
@@ -41,7 +41,7 @@ def save(
 
 
 def _pictures(result: Findings, fit: "Fit | None", account: "Account | None") -> dict[str, bytes]:
-    sheets = {"history": history_figure(result.history)}
+    sheets = {"history": history_figure(result.history), "candidates": candidates_figure(result.candidates)}
     if fit:
         sheets |= {"states": states_figure(fit), "residuals": residuals_figure(fit), "force": force_figure(fit)}
         if account is not None:

@@ -10,13 +10,14 @@ from rich.text import Text
 
 from kbinn_tf.analysis.findings import Findings
 from kbinn_tf.base.numerals import NOTHING, decimals, number
+from kbinn_tf.report.candidates import TITLES, candidate_rows
 from kbinn_tf.report.text import counted, one_line, parameter_rows
 
 # One rule under the titles, in ASCII so that any encoding can carry it.
 _RULED = Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
 # A table is as wide as its cells need, whatever the terminal: a number that is cut off is a wrong number.
 _ANY_WIDTH = 1_000_000
-_WORDS = ("parameter", "unit", "validation record", "output")
+_WORDS = ("parameter", "unit", "validation record", "output", "rate", "term", "chosen")
 
 
 def results_table(result: Findings, truth: Mapping[str, float] | None = None) -> str:
@@ -27,7 +28,7 @@ def results_table(result: Findings, truth: Mapping[str, float] | None = None) ->
     if result.status == "failed":
         return f"{title}\n\nStatus: failed. There is no estimate."
     titles = "parameter", "value", "truth", "std. error", "95% interval", "network value", "unit"
-    blocks = [title, _table(titles, parameter_rows(result.parameters, truth)), _validation(result)]
+    blocks = [title, *_terms(result), _table(titles, parameter_rows(result.parameters, truth)), _validation(result)]
     blocks.append(f"Status: {result.status}. Log-likelihood: {decimals(result.log_likelihood)}.")
     return "\n\n".join(filter(None, blocks))
 
@@ -37,6 +38,12 @@ def described(result: Findings) -> str:
     notes = [f"Note: {note}" for note in result.notes]
     warnings = [f"Warning ({warning.code}): {warning.message}" for warning in result.warnings]
     return "\n".join([results_table(result), *map(one_line, notes + warnings)])
+
+
+def _terms(result: Findings) -> list[str]:
+    if not result.candidates:
+        return []
+    return ["\n".join(map(one_line, result.equations)), _table(TITLES, candidate_rows(result))]
 
 
 def _validation(result: Findings) -> str:

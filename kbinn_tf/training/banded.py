@@ -47,18 +47,36 @@ class Solution(NamedTuple):
     log_determinant: float
 
 
-def solve(blocks: Blocks, border: Border, weight_damping: float, free_damping: float) -> Solution | None:
-    """The damped Gauss-Newton step, or None if the matrix is not positive definite."""
-    band, side = blocks.band[:, :-1].copy(), blocks.side
-    band[:, 0] = band[:, 0] * (1 + 1e-13) + weight_damping
+class Eliminated(NamedTuple):
+    """The normal equations with the weights eliminated. The border's own cost is left out."""
+
+    matrix: np.ndarray  # [free + 1, free + 1]: the Schur complement, with the gradient as its last column
+    explained: float  # twice the fall in cost from the weights alone
+    log_determinant: float  # of WᵀW
+    factor: np.ndarray  # L in WᵀW = LLᵀ
+    half: np.ndarray  # L⁻¹ times the side
+
+
+def eliminate(blocks: Blocks, border: Border, damping: float = 0.0) -> Eliminated | None:
+    """None if WᵀW is not positive definite."""
+    band = blocks.band[:, :-1].copy()
+    band[:, 0] = band[:, 0] * (1 + 1e-13) + damping
     factor, failed = lapack.dpbtrf(band.T, lower=1, overwrite_ab=1)
     if failed or not np.isfinite(factor[0]).all():
         return None
-    # With WᵀW = LLᵀ, the Schur complement needs only L⁻¹ of the side.
-    half = lapack.dtbtrs(factor, side, uplo="L")[0]
+    half = lapack.dtbtrs(factor, blocks.side, uplo="L")[0]
     records = [half[start:stop] for start, stop in itertools.pairwise(border.edges)]
     explained = np.array([own.T @ own for own in records])
-    whole, reduced = _in_free(blocks.corner, border), _in_free(blocks.corner - explained, border)
+    reduced = _in_free(blocks.corner - explained, border)
+    return Eliminated(reduced, explained[:, -1, -1].sum(), 2 * np.log(factor[0]).sum(), factor, half)
+
+
+def solve(blocks: Blocks, border: Border, weight_damping: float, free_damping: float) -> Solution | None:
+    """The damped Gauss-Newton step, or None if the matrix is not positive definite."""
+    if (eliminated := eliminate(blocks, border, weight_damping)) is None:
+        return None
+    reduced, explained, of_band, factor, half = eliminated
+    whole = _in_free(blocks.corner, border)
     matrix = reduced[:-1, :-1] + np.diag(border.curvature + free_damping + 1e-12 * np.diag(whole)[:-1])
     sign, log_determinant = np.linalg.slogdet(matrix)
     if sign <= 0 or not np.isfinite(log_determinant):
@@ -68,8 +86,8 @@ def solve(blocks: Blocks, border: Border, weight_damping: float, free_damping: f
     changes = np.repeat((free * border.slopes)[border.entries], np.diff(border.edges), axis=0)
     pushed = np.einsum("wp,wp->w", half[:, :-1], changes) + half[:, -1]
     weights = -lapack.dtbtrs(factor, pushed, uplo="L", trans="T")[0]
-    gain = (explained[:, -1, -1].sum() - free @ gradient) / 2
-    return Solution(weights, free, float(gain), float(log_determinant + 2 * np.log(factor[0]).sum()))
+    gain = (explained - free @ gradient) / 2
+    return Solution(weights, free, float(gain), float(log_determinant + of_band))
 
 
 def _in_free(corners: np.ndarray, border: Border) -> np.ndarray:

@@ -16,7 +16,7 @@ from kbinn_tf.training.span import Span
 from kbinn_tf.training.steps import padded
 
 # The standard deviation of the pull to the guess, in e-folds. It only matters where the data says nothing.
-_PULL = 3.0
+PULL = 3.0
 # Weights and parameters are of order one, so this bounds how far a linearisation is trusted.
 _LONGEST_PARAMETER_STEP = 1.5
 _LONGEST_WEIGHT_STEP = 30.0
@@ -75,7 +75,7 @@ class MeanTraining:
         self.network = LocalNetwork(layout.grid, span.nearest(kernel) if span else kernel, "mean")
         self.weight_count = span.size * kernel.shape[1] if span else kernel.size
         self.guess = self.free = problem.free.bounds.release(instants.parameters)
-        self._instants = instants
+        self.pull, self._instants = np.full(len(self.free), PULL), instants
         self._impulses = Impulses(problem, instants, layout.grid) if problem.model.timing_parameters else None
         grid, scheduled = layout.grid, problem.series[0].schedule is not None
         self._forcing = Forcing(problem, layout, problem.free.by_record(instants.parameters)) if scheduled else None
@@ -140,8 +140,8 @@ class MeanTraining:
                 whole += part.reshape(whole.shape)
             found.append(along)
 
-        pull = (free - self.guess) / _PULL
-        gradient, curvature = pull / _PULL + prior.gradient * slopes, 1 / _PULL**2 + prior.curvature * slopes**2
+        pull = (free - self.guess) / self.pull
+        gradient, curvature = pull / self.pull + prior.gradient * slopes, self.pull**-2 + prior.curvature * slopes**2
         border = banded.Border(self._edges, problem.free.index[:, columns], slopes, gradient, curvature)
         along = Along(*(None if parts[0] is None else np.concatenate(parts) for parts in zip(*found, strict=True)))
         cost = float(costs[0] + pull @ pull / 2 + prior.cost)

@@ -14,12 +14,12 @@ from kbinn_tf.problem.probes import or_one
 from kbinn_tf.problem.problem import Scales
 from kbinn_tf.training.layout import POINTS
 from kbinn_tf.training.loss import Terms
-from kbinn_tf.training.mean import INITIAL_FLOOR, MeanTraining, stage_at
+from kbinn_tf.training.mean import INITIAL_FLOOR, MeanTraining, Stage, stage_at
 from kbinn_tf.training.mean_step import Along, Weights
 
 # Each state's process noise, as a multiple of √(RMS of x' · standard deviation of x).
-_LOOSENESS = (1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4)
-_ALWAYS_TRIED = 0.03
+LOOSENESS = (1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4)
+ALWAYS_TRIED = 0.03
 # The least variance of a count. Where ξ follows a run of zeros, they would pin it there.
 _LEAST_COUNT = 1.0
 
@@ -34,22 +34,17 @@ class WarmStart(NamedTuple):
 
 def warm_start(training: MeanTraining, first: FirstGuess, loosest: float = 1.0) -> WarmStart:
     """Leaves the network and the parameters as the best stage had them."""
-    problem, along = training.problem, training.look()
+    along = training.look()
     best, best_evidence = None, -np.inf
     costs: list[float] = []
-    for looseness in (each for each in _LOOSENESS if each <= loosest):
+    for looseness in (each for each in LOOSENESS if each <= loosest):
         size = training.scales.size
         slack = looseness**2 * size * training.scales.rate
-        equation = equation_weights(training, along, slack + spread_of(along.process_gain, problem.process_variance))
-        std = np.sqrt(bin_variance(training, along, first.estimate.noise_variance))
-        weights = Weights(equation, std, np.zeros_like(std), np.zeros((len(std), len(size), std[0].size)))
-        initial = 1 / np.fmax(np.sqrt(problem.starts.variance), INITIAL_FLOOR * size)
-        # Jumps are as loose as the equations. Otherwise a wrong amount would be undone in the interval after it.
-        stage = stage_at(along, weights, initial, Terms(1.0, 0.0, 1.0))._replace(jump=max(looseness, INITIAL_FLOOR))
+        stage = loose_stage(training, along, first.estimate.noise_variance, looseness)
         descent = training.minimise(stage, steps=30, tolerance=0.3)
         along, parameters, costs = descent.point.along, descent.point.parameters, costs + descent.costs
         # Laplace's approximation, with one random increment for each unit and state.
-        spread = (np.mean(np.log(equation)) + np.mean(np.log(size))) * training.weight_count
+        spread = (np.mean(np.log(stage.weights.equation)) + np.mean(np.log(size))) * training.weight_count
         evidence = spread - costs[-1] - descent.log_determinant / 2
         if looseness >= 0.3 and first.hidden.any():
             _rescale(training, along, first.hidden)
@@ -57,12 +52,24 @@ def warm_start(training: MeanTraining, first: FirstGuess, loosest: float = 1.0) 
         if improved or best is None:
             best, best_evidence = WarmStart(along, parameters, slack, descent.point.terms.l1, costs), evidence
             kept = training.scales, training.network.kernel.numpy(), training.free
-        if not improved and looseness <= _ALWAYS_TRIED:
+        if not improved and looseness <= ALWAYS_TRIED:
             break
     assert best is not None
     training.scales = kept[0]
     training.assign(*kept[1:])
     return best
+
+
+def loose_stage(training: MeanTraining, along: Along, noise_variance: np.ndarray, looseness: float) -> Stage:
+    """J without the gain, and with so much process noise beyond what is declared."""
+    problem, size = training.problem, training.scales.size
+    slack = looseness**2 * size * training.scales.rate
+    equation = equation_weights(training, along, slack + spread_of(along.process_gain, problem.process_variance))
+    std = np.sqrt(bin_variance(training, along, noise_variance))
+    weights = Weights(equation, std, np.zeros_like(std), np.zeros((len(std), len(size), std[0].size)))
+    initial = 1 / np.fmax(np.sqrt(problem.starts.variance), INITIAL_FLOOR * size)
+    # Jumps are as loose as the equations. Otherwise a wrong amount would be undone in the interval after it.
+    return stage_at(along, weights, initial, Terms(1.0, 0.0, 1.0))._replace(jump=max(looseness, INITIAL_FLOOR))
 
 
 def bin_variance(training: MeanTraining, along: Along, noise_variance: np.ndarray) -> np.ndarray:

@@ -1,0 +1,76 @@
+"""--mode=discover: the terms that the model lacks, and a model file that has them."""
+
+import re
+from collections.abc import Sequence
+
+import kbinn_tf as kb
+from kbinn_tf.base.errors import InputError
+from kbinn_tf.cli import folders
+from kbinn_tf.cli.console import progress_display, say
+from kbinn_tf.cli.identify import announce, check_places, export_all, recordings_of
+from kbinn_tf.cli.models import load_system, source_of
+from kbinn_tf.cli.process import FAILED, writing
+from kbinn_tf.cli.request import Request, command_line
+from kbinn_tf.files.writing import write_new
+from kbinn_tf.model.system import System, names
+
+_MODEL = "model.py"
+
+
+def discover(request: Request) -> int:
+    given = _listed(request.flags.get("terms", ()))
+    check_places(request, _MODEL)
+    system = load_system(request)
+    source, variable = source_of(request)
+    terms = _terms(system, given, request.flags.get("degree"))
+    with progress_display() as progress:
+        records, validation, _ = recordings_of(request, system, progress)
+        found = kb.discover(system, records, terms, request.options, validation=validation or None, progress=progress)
+
+    from kbinn_tf.discovery.model_file import completion
+
+    announce(found._whole(), validation, None, [])
+    with writing():
+        folder = folders.output_folder(request, system.name)
+        found.save(folder, command_line(request.flags))
+        write_new(folder / _MODEL, source + completion(found, variable[0]).encode() + _forgotten(variable[1:]))
+    say(f"Report: {folder / 'report.html'}\nModel: {folder / _MODEL}")
+    if found.result.status == "failed":
+        return FAILED
+    export_all(request, found.result, request.export_dir)
+    return 0
+
+
+def _forgotten(others: Sequence[str]) -> bytes:
+    """So that the file holds one system."""
+    return f"del {', '.join(others)}\n".encode() if others else b""
+
+
+def _listed(texts: Sequence[str]) -> dict[str | None, list[str]]:
+    """By state. Terms before any "state=" are under None."""
+    terms: dict[str | None, list[str]] = {}
+    for text in texts:
+        state, depth, pieces = None, 0, [""]
+        for character in text:
+            depth += (character == "(") - (character == ")")
+            if character in ",;" and depth <= 0:
+                pieces.append("")
+            else:
+                pieces[-1] += character
+        for piece in pieces:
+            if named := re.fullmatch(r"([^=:]*)[=:](.*)", piece, re.DOTALL):
+                state, piece = named[1].strip(), named[2]
+            terms.setdefault(state, []).extend(filter(None, [piece.strip()]))
+    return terms
+
+
+def _terms(system: System, given: dict[str | None, list[str]], degree: int | None) -> dict[str, list[str]]:
+    states, terms = names(system.states), {state: listed for state, listed in given.items() if state is not None}
+    if loose := given.get(None):
+        if len(states) > 1:
+            raise InputError(f'--terms: "{loose[0]}" has no state. Write it as --terms="{states[-1]}={loose[0]}".')
+        terms[states[0]] = [*loose, *terms.get(states[0], ())]
+    if degree is None:
+        return terms
+    monomials = kb.polynomials(names([*system.states, *system.inputs]), degree)
+    return {state: list(dict.fromkeys([*monomials, *terms.get(state, ())])) for state in terms or states}

@@ -1,0 +1,91 @@
+"""Sets of terms judged by the filter's likelihood, which is exact in the integration and in every kind of noise.
+
+One compiled filter holds the whole library. A term that is left out has its coefficient held at zero.
+"""
+
+import numpy as np
+
+from kbinn_tf.discovery.by_networks import Proposal
+from kbinn_tf.discovery.exploring import Fitted
+from kbinn_tf.discovery.quadratic import Quadratic, Subset, marginal
+from kbinn_tf.discovery.setting import Setting
+from kbinn_tf.estimation.likelihood import Evaluation, Likelihood
+from kbinn_tf.estimation.process_noise import earned, price
+from kbinn_tf.estimation.refinement import climb, integration_for, with_cheaper_integrator
+from kbinn_tf.estimation.scoring import Optimum, difference_steps, fineness_of, maximise
+from kbinn_tf.estimation.unknowns import Unknowns
+
+# In log-likelihood. The curvature supplies the last step.
+_TOLERANCE = 0.2
+
+
+class Filter:
+    def __init__(self, setting: Setting, first: Proposal, robust: bool) -> None:
+        problem, self._setting, (_, estimate, states) = setting.problem, setting, first
+        integration = integration_for(problem, estimate, states, setting.first.features)
+        self._likelihood = with_cheaper_integrator(Likelihood(Unknowns(problem, estimate), integration, robust))
+        self._unknowns = self._likelihood.unknowns
+        self._own = np.flatnonzero(setting.own)
+        self._followers: dict[Subset, tuple[np.ndarray, np.ndarray]] = {}
+
+    def start(self, proposal: Proposal) -> Fitted:
+        values, fitted = self._restricted(Unknowns(self._setting.problem, proposal.estimate).first, proposal.subset)
+        return self._scored(proposal.subset, climb(self._likelihood, values, fitted))
+
+    def fit(self, subset: Subset, near: Fitted, coefficients: np.ndarray) -> Fitted:
+        """With the process noises of the set nearby, as far as they still earn their place."""
+        unknowns, values = self._unknowns, near.state.at.values.copy()
+        others, slopes = self._followers[near.subset]
+        change = slopes @ (coefficients - values[self._own] / self._setting.scale)
+        room = (values - unknowns.lower)[others] / 2, (unknowns.upper - values)[others] / 2
+        values[others] += np.clip(change, -room[0], room[1])
+        values[self._own] = coefficients * self._setting.scale
+        values, fitted = self._restricted(values, subset)
+        fitted[unknowns.process] = near.state.fitted[unknowns.process]
+        optimum = maximise(self._likelihood, values, fitted, _TOLERANCE, near.state.at.information)
+        found = self._scored(subset, optimum)
+        return self._scored(subset, earned(self._likelihood, optimum)) if found.score > near.score else found
+
+    def quadratic(self, fitted: Fitted) -> Quadratic | None:
+        optimum, likelihood = fitted.state, self._likelihood
+        wanted = optimum.fitted & ~self._unknowns.variances
+        wanted[self._own[self._setting.allowed]] = True
+        at, fineness = optimum.at, fineness_of(likelihood)
+        # The first pass only sizes the differences, which must be wide where the equations jump.
+        for _ in range(1 + likelihood.problem.model.switches.jumps):
+            steps = difference_steps(self._unknowns, at.values, at.information, fineness)
+            at = likelihood.evaluate(at.values, steps * wanted)
+        if not np.isfinite(at.log_posterior):
+            return None
+        quadratic, self._followers[fitted.subset] = self._quadratic(at)
+        return quadratic
+
+    def parameters(self, fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
+        at, own = fitted.state.at, self._unknowns.parameters
+        return at.values[own], at.information[own, own]
+
+    def _restricted(self, values: np.ndarray, subset: Subset) -> tuple[np.ndarray, np.ndarray]:
+        values, fitted, left_out = values.copy(), self._unknowns.fitted.copy(), np.delete(self._own, subset)
+        values[left_out], fitted[left_out] = 0.0, False
+        return values, fitted
+
+    def _scored(self, subset: Subset, optimum: Optimum) -> Fitted:
+        if not np.isfinite(optimum.at.log_posterior):
+            return Fitted(subset, -np.inf, optimum)
+        score = self._quadratic(optimum.at)[0].at(subset)[0]
+        # Far from a maximum the curvature promises more than there is.
+        return Fitted(subset, score - optimum.remaining * (optimum.remaining > 1), optimum)
+
+    def _quadratic(self, at: Evaluation) -> tuple[Quadratic, tuple[np.ndarray, np.ndarray]]:
+        """The other parameters and the starts are integrated out, under a prior as wide as they are large."""
+        unknowns, scale = self._unknowns, self._setting.scale
+        room = np.where(at.gradient > 0, unknowns.upper - at.values, at.values - unknowns.lower)
+        pressed = abs(at.gradient) > np.diag(at.information) * room
+        entries = np.flatnonzero(~unknowns.variances & ~pressed)
+        size, own = np.hypot(at.values, unknowns.scale)[entries], np.isin(entries, self._own)
+        size[own] = scale
+        information = at.information[np.ix_(entries, entries)] * np.outer(size, size) + np.diag(~own)
+        added, gradient, information, slopes = marginal(at.gradient[entries] * size, information, own)
+        height = at.log_posterior - price(at, unknowns) + added
+        quadratic = Quadratic(at.values[self._own] / scale, height, gradient, information, self._setting.degrees)
+        return quadratic, (entries[~own], slopes * size[~own, None])

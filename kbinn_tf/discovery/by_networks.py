@@ -1,0 +1,165 @@
+"""Sets of terms judged by the mean network: no derivative of the data is needed, and no good start.
+
+The equations are tightened in stages, as in the warm start. At each, the evidence of a set is Laplace's, with the
+network's weights eliminated from the banded normal equations.
+"""
+
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+
+from kbinn_tf.discovery.exploring import Fitted, Judge, explore
+from kbinn_tf.discovery.quadratic import Quadratic, Subset, likeliest, marginal
+from kbinn_tf.discovery.setting import Setting
+from kbinn_tf.problem.probes import Path
+from kbinn_tf.problem.problem import Estimate, Problem
+from kbinn_tf.training import banded
+from kbinn_tf.training.mean import PULL, Point, Stage
+from kbinn_tf.training.warm_start import ALWAYS_TRIED, LOOSENESS, loose_stage
+
+# Tighter stages than this bring no new proposals.
+_TIGHT = 0.003
+# In log-evidence: two stages that differ by less are level.
+_LEVEL = 2.0
+# At each stage: sets that are fitted, and eliminations from the whole library.
+_FITS, _SHAKEN = 4, 3
+_PROBES = 50
+_PINNED = 1e-12
+
+Start = tuple[Judge, list[Fitted]]
+
+
+class _State(NamedTuple):
+    point: Point
+    quadratic: Quadratic | None
+
+
+class Proposal(NamedTuple):
+    subset: Subset
+    estimate: Estimate
+    states: np.ndarray  # at rows that are spread over the first record
+
+
+class _Networks:
+    def __init__(self, setting: Setting, stage: Stage) -> None:
+        self._setting, self._stage, self._mean = setting, stage, setting.mean
+        # Each weight but a start is one random increment, whose density has this normaliser.
+        increments = self._mean.weight_count - len(self._mean.layout.grid.entrances) * setting.problem.model.states
+        self._normaliser = np.mean(np.log(stage.weights.equation)) * increments
+
+    def fit(self, subset: Subset, near: Fitted, coefficients: np.ndarray) -> Fitted:
+        """The first step goes all the way to where the curvature puts this set, and takes the network along."""
+        point, own = near.state.point, self._setting.own
+        self._allow(subset)
+        free = point.free.copy()
+        free[own] = np.arcsinh(coefficients)
+        change = np.zeros(len(free))
+        change[own] = (coefficients * self._setting.scale - point.parameters[own]) / point.border.slopes[own]
+        stiff = np.where(own, _PINNED**-2, point.border.curvature)
+        border = point.border._replace(gradient=np.where(own, -stiff * change, point.border.gradient), curvature=stiff)
+        if (step := banded.solve(point.blocks, border, 0.0, 0.0)) is None:
+            return self.settle(subset, point.kernel, free)
+        free[~own] += np.clip(step.free[~own], -1, 1)
+        return self.settle(subset, point.kernel + step.weights.reshape(point.kernel.shape), free)
+
+    def settle(self, subset: Subset, kernel: np.ndarray, free: np.ndarray) -> Fitted:
+        self._allow(subset)
+        self._mean.assign(kernel, free)
+        point = self._mean.minimise(self._stage, steps=10, tolerance=0.3, relative=1e-4).point
+        quadratic = self._quadratic(point)
+        return Fitted(subset, quadratic.at(subset)[0] if quadratic else -np.inf, _State(point, quadratic))
+
+    def quadratic(self, fitted: Fitted) -> Quadratic | None:
+        return fitted.state.quadratic
+
+    def parameters(self, fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
+        point = fitted.state.point
+        reduced = banded.eliminate(point.blocks, point.border._replace(slopes=np.ones(len(point.free))))
+        assert reduced is not None
+        return point.parameters, reduced.matrix[:-1, :-1]
+
+    def _allow(self, subset: Subset) -> None:
+        pull = np.full(len(self._setting.scale), _PINNED)
+        pull[list(subset)] = PULL
+        self._mean.pull[self._setting.own] = pull
+
+    def _quadratic(self, point: Point) -> Quadratic | None:
+        own, scale, border = self._setting.own, self._setting.scale, point.border
+        slopes = border.slopes.copy()
+        slopes[own] = scale
+        reduced = banded.eliminate(point.blocks, border._replace(slopes=slopes)) if np.isfinite(point.cost) else None
+        if reduced is None or not np.isfinite(reduced.matrix).all():
+            return None
+        gradient = -(reduced.matrix[:-1, -1] + border.gradient * ~own)
+        information = reduced.matrix[:-1, :-1] + np.diag(border.curvature * ~own)
+        added, gradient, information, _ = marginal(gradient, information, own)
+        # The density of a path has the factor exp(−½∫tr A dt) of Onsager and Machlup. It levels off in a stiff state.
+        decay = np.einsum("ipaa->ia", point.along.jacobian) / 2 * self._mean.layout.grid.width[:, None]
+        height = self._normaliser - np.arcsinh(decay / 2).sum() + (reduced.explained - reduced.log_determinant) / 2
+        height += added - point.cost + np.sum((point.free / self._mean.pull)[own] ** 2) / 2
+        return Quadratic(point.parameters[own] / scale, height, gradient, information, self._setting.degrees)
+
+
+def propose(setting: Setting, robust: bool, report: Callable[[], None]) -> tuple[list[Proposal], Start | None]:
+    """The likeliest set of each stage, that of the best stage first; and the networks as a judge, if they are exact.
+
+    They are where tightening no longer changes the evidence, for smooth equations and plain noise. Linearised along
+    the whole record's path, they then draw more from very noisy samples than a filter does.
+    """
+    mean, everything, levels = setting.mean, tuple(setting.allowed), setting.first.estimate.noise_variance
+    along, start = mean.look(), (mean.network.kernel.numpy(), mean.free)
+    carried, stages, exact = {everything: start, (): start}, list[tuple[float, Proposal]](), None
+    plain = _is_plain(setting.problem) and not robust
+    for looseness in (each for each in LOOSENESS[1:] if plain or each >= _TIGHT):
+        judge = _Networks(setting, loose_stage(mean, along, levels, looseness))
+        starts = [judge.settle(subset, *state) for subset, state in carried.items()]
+        # The whole library is carried along, since its curvature favours no set that was found before.
+        if looseness >= _TIGHT and (quadratic := judge.quadratic(starts[0])) is not None:
+            for subset in likeliest(quadratic.survey((), everything, _SHAKEN), 1):
+                if subset not in carried:
+                    starts.append(judge.fit(subset, starts[0], quadratic.at(subset)[1]))
+        best = explore(judge, starts, everything, _FITS, report, margin=0.0).fits[0]
+        gain, along = best.score - max((score for score, _ in stages), default=-np.inf), best.state.point.along
+        stages.append((best.score, _proposal(setting, best, looseness)))
+        if looseness <= ALWAYS_TRIED and not gain > -_LEVEL:
+            break
+        if plain and looseness <= _TIGHT and gain < _LEVEL:
+            exact = _with_own_levels(setting, best, looseness)
+            break
+        carried = {each.subset: each.state.point[:2] for each in [starts[0]] * (looseness > _TIGHT) + [best]}
+
+    proposals: dict[Subset, Proposal] = {}
+    for _, proposal in sorted(stages, key=lambda each: -each[0]):
+        proposals.setdefault(proposal.subset, proposal)
+    return list(proposals.values()), exact
+
+
+def _is_plain(problem: Problem) -> bool:
+    model, series = problem.model, problem.series[0]
+    unusual = model.sensors.scaled or model.noisy_measurement or series.marks is not None
+    return not (unusual or model.switches.jumps or model.timing_parameters or model.bounded or series.schedule)
+
+
+def _with_own_levels(setting: Setting, best: Fitted, looseness: float) -> Start | None:
+    """With the unknown noise levels taken from the residuals. None if those belie the levels that led here."""
+    mean, point, levels = setting.mean, best.state.point, setting.first.estimate.noise_variance
+    counts = mean.layout.counts
+    spare = max(1 - (len(best.subset) + setting.problem.starts.unknown.sum()) / np.count_nonzero(counts), 0.0)
+    found = np.sum(point.along.innovation**2 * counts, axis=(0, 1)) / np.count_nonzero(counts, axis=(0, 1)) / spare
+    if not np.all(abs(np.log(found / levels)) < np.log(2)):
+        return None
+    levels = np.where(np.isnan(setting.problem.noise_variance), found, levels)
+    judge = _Networks(setting, loose_stage(mean, point.along, levels, looseness))
+    return judge, [judge.settle(best.subset, point.kernel, point.free)]
+
+
+def _proposal(setting: Setting, best: Fitted, looseness: float) -> Proposal:
+    problem, mean, point = setting.problem, setting.mean, best.state.point
+    mean.assign(point.kernel, point.free)
+    slack, series = looseness**2 * mean.scales.size * mean.scales.rate, problem.series[0]
+    noises = np.where(np.isnan(problem.process_variance), slack, problem.process_variance)
+    levels, own = setting.first.estimate.noise_variance, mean.layout.grid.of_record(0)
+    path = Path(mean.layout.collocation.time[own].ravel(), point.along.state[own].reshape(-1, len(slack)))
+    estimate = Estimate(point.parameters, noises, levels, mean.initial_state, mean.scales)
+    return Proposal(best.subset, estimate, path.at(series.time[series.spread(_PROBES)]))

@@ -1,0 +1,112 @@
+"""discover(): choose among candidate terms, then fit the completed system."""
+
+import sys
+import time
+from collections.abc import Callable, Mapping, Sequence
+
+import numpy as np
+
+from kbinn_tf.analysis.findings import Alternative, Term
+from kbinn_tf.api.identification import checked_options, identify, numerics
+from kbinn_tf.base.numerals import to_precision
+from kbinn_tf.base.options import Options
+from kbinn_tf.discovery.doubts import doubts_of
+from kbinn_tf.discovery.found import Discovery
+from kbinn_tf.discovery.library import Candidate, candidates_of, completed
+from kbinn_tf.discovery.selection import Selection, select
+from kbinn_tf.model.system import System, names
+from kbinn_tf.problem.problem import Records, problem_of
+
+_ALTERNATIVES = 5
+_QUIET_SECONDS = 20
+# A parameter's guess is replaced by a value that lies this many standard errors from zero.
+_DETERMINED = 4.0
+
+
+def discover(
+    system: System,
+    records: Records,
+    terms: Mapping[str, Sequence[str]],
+    options: Options | None = None,
+    *,
+    validation: Records | None = None,
+    progress: Callable[[str], None] | None = None,
+) -> Discovery:
+    """Finds which of the candidate `terms`, given as text by state, are missing from the system's rates.
+
+    `system` holds what is known, which may be rates of zero. `options` and `validation` are those of the completed
+    system's fit. `progress` is called with a line about each stage; without it, a long search writes to standard error.
+    """
+    options, report, candidates = checked_options(options), progress or _now_and_then(), candidates_of(system, terms)
+    if validation:
+        problem_of(system, validation, "Validation record")
+    with numerics():
+        selection = select(system, records, candidates, options.robust, report)
+        whole = _completed(system, candidates, selection)
+    result = identify(whole, records, options, validation=validation, progress=report)
+
+    def term(index: int, subset: tuple[int, ...]) -> Term:
+        (state, expression, _, parameter), probability = candidates[index], selection.probability(index)
+        value, error = selection.coefficients(subset)[index] if index in selection.setting.allowed else (0.0, np.inf)
+        if subset == selection.chosen:
+            value, error = result.parameters[parameter].value, result.parameters[parameter].std_error
+        return Term(state, expression, value, error, probability, index in selection.chosen, parameter)
+
+    found = [term(index, tuple(sorted({*selection.chosen, index}))) for index in range(len(candidates))]
+    rivals = list(selection.sets.items())[1 : 1 + _ALTERNATIVES]
+    idle = [each for index, each in enumerate(candidates) if index not in selection.setting.allowed]
+    listed = ", ".join(f'"{each.expression}" in {each.state}\'' for each in idle)
+    return Discovery(
+        candidates=found,
+        probability=selection.sets[selection.chosen],
+        alternatives=[Alternative([term(index, subset) for index in subset], share) for subset, share in rivals],
+        equations=_equations(system, found, selection.setting.blank),
+        warnings=[*doubts_of(selection, candidates, result), *result.warnings],
+        notes=[f"Left out, as zero along the data or as what a known parameter already does: {listed}."] * bool(idle),
+        system=whole,
+        result=result,
+    )
+
+
+def _completed(system: System, candidates: Sequence[Candidate], selection: Selection) -> System:
+    """With the search's values as guesses. A parameter that only rejected candidates use is fixed."""
+    free, values = selection.setting.problem.free, selection.values
+    offered, guess, fix = set().union(*(each.tree.names("p") for each in candidates)), {}, {}
+    for parameter, entries in zip(system.parameters, free.index.T, strict=False):
+        if parameter.fixed or selection.quadratic is None:
+            continue
+        if parameter.name in offered and not np.diag(selection.information)[entries].any():
+            fix[parameter.name] = parameter.guess
+        elif np.all(abs(values[entries]) > _DETERMINED * selection.std_errors[entries]):
+            guess[parameter.name] = float(np.median(values[entries]))
+    chosen = list(selection.chosen)
+    coefficients = np.nan_to_num(values[selection.setting.own][chosen]).tolist()
+    return completed(system.with_parameters(guess, fix), [candidates[each] for each in chosen], coefficients)
+
+
+def _equations(system: System, terms: Sequence[Term], blank: np.ndarray) -> list[str]:
+    equations = []
+    for state, unknown in zip(names(system.states), blank, strict=True):
+        if own := [term for term in terms if term.state == state]:
+            text = " ".join(["(known)"] * (not unknown) + [_signed(term) for term in own if term.chosen])
+            equations.append(f"{state}' = {text.removeprefix('+ ') or 0}")
+    return equations
+
+
+def _signed(term: Term) -> str:
+    expression = term.expression.strip()
+    factor = f"({expression})" if set(expression) & set("+-") else expression
+    size = to_precision(abs(term.value), min(term.std_error, abs(term.value)))
+    return f"{'-' if term.value < 0 else '+'} {size}{'' if expression == '1' else f' * {factor}'}"
+
+
+def _now_and_then() -> Callable[[str], None]:
+    last = time.monotonic()
+
+    def report(text: str) -> None:
+        nonlocal last
+        if time.monotonic() - last > _QUIET_SECONDS:
+            last = time.monotonic()
+            print(f"kb.discover: {text}", file=sys.stderr, flush=True)
+
+    return report

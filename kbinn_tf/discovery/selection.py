@@ -1,0 +1,74 @@
+"""From the candidates to the probability of each set of them."""
+
+import itertools
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import numpy as np
+from scipy import special
+
+from kbinn_tf.discovery.by_filter import Filter
+from kbinn_tf.discovery.by_networks import propose
+from kbinn_tf.discovery.exploring import explore
+from kbinn_tf.discovery.library import Candidate
+from kbinn_tf.discovery.quadratic import Quadratic, Subset, likeliest
+from kbinn_tf.discovery.setting import Setting, setting_of
+from kbinn_tf.model.system import System
+from kbinn_tf.problem.problem import Records
+
+_STARTS, _MOST_FITS = 2, 40
+_KEPT_SETS = 500
+
+
+class Selection(NamedTuple):
+    setting: Setting
+    sets: dict[Subset, float]  # with their probabilities, the chosen one first
+    values: np.ndarray  # the free parameters of that one
+    information: np.ndarray
+    quadratic: Quadratic | None  # None if the filter diverged with every set
+    finished: bool
+
+    @property
+    def chosen(self) -> Subset:
+        return next(iter(self.sets))
+
+    @property
+    def std_errors(self) -> np.ndarray:
+        """Roughly, and only of the parameters that are no coefficients."""
+        kept, size = ~self.setting.own, np.hypot(self.values, self.setting.problem.free.bounds.scale)
+        kept[np.flatnonzero(self.setting.own)[list(self.chosen)]] = True
+        information = np.nan_to_num(self.information * np.outer(size * kept, size * kept))
+        precision = information + np.diag(1 + 1e-10 * abs(np.diag(information)))
+        return size * np.sqrt(abs(np.diag(np.linalg.inv(precision))))
+
+    def probability(self, candidate: int) -> float:
+        return min(sum(share for subset, share in self.sets.items() if candidate in subset), 1.0)
+
+    def coefficients(self, subset: Subset) -> dict[int, tuple[float, float]]:
+        """The value and the standard error of each of these terms, if they were the chosen ones."""
+        if self.quadratic is None:
+            return dict.fromkeys(subset, (np.nan, np.inf))
+        _, values, precision = (part[0] for part in self.quadratic.solve(np.array([subset], int)))
+        errors, scale = np.sqrt(np.diag(np.linalg.inv(precision))), self.setting.scale
+        pairs = zip(subset, errors, strict=True)
+        return {each: (float(values[each] * scale[each]), float(error * scale[each])) for each, error in pairs}
+
+
+def select(
+    system: System, records: Records, candidates: Sequence[Candidate], robust: bool, progress: Callable[[str], None]
+) -> Selection:
+    """The networks propose sets from far away. They or the filter then decide among those and their neighbours."""
+    progress("Reading the model")
+    setting, count = setting_of(system, records, candidates), itertools.count(1)
+    progress(f"Searching {len(candidates)} candidates with the networks")
+    proposals, start = propose(setting, robust, lambda: progress(f"Trying set {next(count)} of terms"))
+    progress(f"Comparing the likeliest sets by the {'networks' if start else 'filter'}")
+    if start is None:
+        by_filter = Filter(setting, proposals[0], robust)
+        start = by_filter, [by_filter.start(each) for each in proposals[:_STARTS]]
+    found = explore(*start, setting.allowed, _MOST_FITS, lambda: progress(f"Trying set {next(count)} of terms"))
+    best = found.fits[0]
+    scores = {best.subset: best.score} | {each: found.scores[each] for each in likeliest(found.scores, _KEPT_SETS)}
+    shares = special.softmax(np.nan_to_num(list(scores.values()), neginf=-1e300)).tolist()
+    sets = dict(zip(scores, shares, strict=True))
+    return Selection(setting, sets, *start[0].parameters(best), found.quadratic, found.finished)
