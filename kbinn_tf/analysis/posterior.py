@@ -12,7 +12,7 @@ from kbinn_tf.estimation.curvature import inverse_information, ridges_of
 from kbinn_tf.estimation.refinement import Refined
 from kbinn_tf.estimation.scoring import best_step
 
-_FEWEST_BLOCKS = 10
+FEWEST_BLOCKS = 10
 
 
 @dataclass(frozen=True, eq=False)
@@ -62,7 +62,7 @@ def posterior_of(refined: Refined, patterned: bool, seed: int) -> Posterior:
         at = complete if np.isfinite(complete.log_posterior) else at
     own, (inverse, flat) = unknowns.parameters, inverse_information(at, unknowns)
     covariance, ratio = inverse[own, own], np.ones(len(problem.free))
-    if patterned and len(at.block_scores) >= _FEWEST_BLOCKS:
+    if patterned and len(at.block_scores) >= FEWEST_BLOCKS:
         influence = (at.block_scores - at.block_scores.mean(axis=0)) @ inverse[:, own]
         ratio = np.sqrt(np.maximum(np.sum(influence**2, axis=0) / np.diag(covariance), 1.0))
         ratio[flat[own]] = 1.0

@@ -3,12 +3,15 @@
 One compiled filter holds the whole library. A term that is left out has its coefficient held at zero.
 """
 
+from collections.abc import Sequence
+
 import numpy as np
 
-from kbinn_tf.discovery.by_networks import Proposal
+from kbinn_tf.analysis.posterior import FEWEST_BLOCKS
 from kbinn_tf.discovery.exploring import Fitted
 from kbinn_tf.discovery.quadratic import Quadratic, Subset, marginal
-from kbinn_tf.discovery.setting import Setting
+from kbinn_tf.discovery.setting import Proposal, Setting
+from kbinn_tf.estimation.curvature import inverse_information
 from kbinn_tf.estimation.likelihood import Evaluation, Likelihood
 from kbinn_tf.estimation.process_noise import earned, price
 from kbinn_tf.estimation.refinement import climb, integration_for, with_cheaper_integrator
@@ -17,6 +20,8 @@ from kbinn_tf.estimation.unknowns import Unknowns
 
 # In log-likelihood. The curvature supplies the last step.
 _TOLERANCE = 0.2
+# The scores of 24 stretches scatter this much more than they should in one fit of five hundred.
+_SCATTER_BY_CHANCE = 2.0
 
 
 class Filter:
@@ -25,7 +30,7 @@ class Filter:
         integration = integration_for(problem, estimate, states, setting.first.features)
         self._likelihood = with_cheaper_integrator(Likelihood(Unknowns(problem, estimate), integration, robust))
         self._unknowns = self._likelihood.unknowns
-        self._own = np.flatnonzero(setting.own)
+        self._own, self._temperature = np.flatnonzero(setting.own), 1.0
         self._followers: dict[Subset, tuple[np.ndarray, np.ndarray]] = {}
 
     def start(self, proposal: Proposal) -> Fitted:
@@ -60,6 +65,23 @@ class Filter:
         quadratic, self._followers[fitted.subset] = self._quadratic(at)
         return quadratic
 
+    def tempered(self, fits: Sequence[Fitted]) -> list[Fitted] | None:
+        """The fits with the likelihood counted for less, if the best one's errors are correlated in time.
+
+        Otherwise any term would be significant in a long real record. The measure is how much the scores of
+        stretches of the data scatter, beyond what the information promises.
+        """
+        at, own = fits[0].state.at, self._own[list(fits[0].subset)]
+        if not len(own) or len(at.block_scores) < FEWEST_BLOCKS:
+            return None
+        inverse = inverse_information(at, self._unknowns)[0]
+        influence = (at.block_scores - at.block_scores.mean(axis=0)) @ inverse[:, own]
+        scatter = float(np.median(np.sum(influence**2, axis=0) / np.diag(inverse)[own]))
+        if not scatter > _SCATTER_BY_CHANCE:
+            return None
+        self._temperature = scatter
+        return [self._scored(each.subset, each.state) for each in fits]
+
     def parameters(self, fitted: Fitted) -> tuple[np.ndarray, np.ndarray]:
         at, own = fitted.state.at, self._unknowns.parameters
         return at.values[own], at.information[own, own]
@@ -74,7 +96,7 @@ class Filter:
             return Fitted(subset, -np.inf, optimum)
         score = self._quadratic(optimum.at)[0].at(subset)[0]
         # Far from a maximum the curvature promises more than there is.
-        return Fitted(subset, score - optimum.remaining * (optimum.remaining > 1), optimum)
+        return Fitted(subset, score - optimum.remaining * (optimum.remaining > 1) / self._temperature, optimum)
 
     def _quadratic(self, at: Evaluation) -> tuple[Quadratic, tuple[np.ndarray, np.ndarray]]:
         """The other parameters and the starts are integrated out, under a prior as wide as they are large."""
@@ -84,8 +106,9 @@ class Filter:
         entries = np.flatnonzero(~unknowns.variances & ~pressed)
         size, own = np.hypot(at.values, unknowns.scale)[entries], np.isin(entries, self._own)
         size[own] = scale
-        information = at.information[np.ix_(entries, entries)] * np.outer(size, size) + np.diag(~own)
-        added, gradient, information, slopes = marginal(at.gradient[entries] * size, information, own)
-        height = at.log_posterior - price(at, unknowns) + added
+        share = 1 / self._temperature
+        information = share * at.information[np.ix_(entries, entries)] * np.outer(size, size) + np.diag(~own)
+        added, gradient, information, slopes = marginal(share * at.gradient[entries] * size, information, own)
+        height = share * (at.log_posterior - price(at, unknowns)) + added
         quadratic = Quadratic(at.values[self._own] / scale, height, gradient, information, self._setting.degrees)
         return quadratic, (entries[~own], slopes * size[~own, None])

@@ -11,9 +11,8 @@ import numpy as np
 
 from kbinn_tf.discovery.exploring import Fitted, Judge, explore
 from kbinn_tf.discovery.quadratic import Quadratic, Subset, likeliest, marginal
-from kbinn_tf.discovery.setting import Setting
-from kbinn_tf.problem.probes import Path
-from kbinn_tf.problem.problem import Estimate, Problem
+from kbinn_tf.discovery.setting import Proposal, Setting, proposal_of
+from kbinn_tf.problem.problem import Problem
 from kbinn_tf.training import banded
 from kbinn_tf.training.mean import PULL, Point, Stage
 from kbinn_tf.training.warm_start import ALWAYS_TRIED, LOOSENESS, loose_stage
@@ -24,7 +23,6 @@ _TIGHT = 0.003
 _LEVEL = 2.0
 # At each stage: sets that are fitted, and eliminations from the whole library.
 _FITS, _SHAKEN = 4, 3
-_PROBES = 50
 _PINNED = 1e-12
 
 Start = tuple[Judge, list[Fitted]]
@@ -33,12 +31,6 @@ Start = tuple[Judge, list[Fitted]]
 class _State(NamedTuple):
     point: Point
     quadratic: Quadratic | None
-
-
-class Proposal(NamedTuple):
-    subset: Subset
-    estimate: Estimate
-    states: np.ndarray  # at rows that are spread over the first record
 
 
 class _Networks:
@@ -121,7 +113,9 @@ def propose(setting: Setting, robust: bool, report: Callable[[], None]) -> tuple
                     starts.append(judge.fit(subset, starts[0], quadratic.at(subset)[1]))
         best = explore(judge, starts, everything, _FITS, report, margin=0.0).fits[0]
         gain, along = best.score - max((score for score, _ in stages), default=-np.inf), best.state.point.along
-        stages.append((best.score, _proposal(setting, best, looseness)))
+        mean.assign(*best.state.point[:2])
+        fitted = best.subset, best.state.point.parameters, along, looseness**2 * mean.scales.size * mean.scales.rate
+        stages.append((best.score, proposal_of(mean, setting.first, *fitted)))
         if looseness <= ALWAYS_TRIED and not gain > -_LEVEL:
             break
         if plain and looseness <= _TIGHT and gain < _LEVEL:
@@ -152,14 +146,3 @@ def _with_own_levels(setting: Setting, best: Fitted, looseness: float) -> Start 
     levels = np.where(np.isnan(setting.problem.noise_variance), found, levels)
     judge = _Networks(setting, loose_stage(mean, point.along, levels, looseness))
     return judge, [judge.settle(best.subset, point.kernel, point.free)]
-
-
-def _proposal(setting: Setting, best: Fitted, looseness: float) -> Proposal:
-    problem, mean, point = setting.problem, setting.mean, best.state.point
-    mean.assign(point.kernel, point.free)
-    slack, series = looseness**2 * mean.scales.size * mean.scales.rate, problem.series[0]
-    noises = np.where(np.isnan(problem.process_variance), slack, problem.process_variance)
-    levels, own = setting.first.estimate.noise_variance, mean.layout.grid.of_record(0)
-    path = Path(mean.layout.collocation.time[own].ravel(), point.along.state[own].reshape(-1, len(slack)))
-    estimate = Estimate(point.parameters, noises, levels, mean.initial_state, mean.scales)
-    return Proposal(best.subset, estimate, path.at(series.time[series.spread(_PROBES)]))

@@ -43,7 +43,8 @@ def discover(
     with numerics():
         selection = select(system, records, candidates, options.robust, report)
         whole = _completed(system, candidates, selection)
-    result = identify(whole, records, options, validation=validation, progress=report)
+        result = identify(whole, records, options, validation=validation, progress=report)
+        doubts = doubts_of(selection, candidates, result)
 
     def term(index: int, subset: tuple[int, ...]) -> Term:
         (state, expression, _, parameter), probability = candidates[index], selection.probability(index)
@@ -61,7 +62,7 @@ def discover(
         probability=selection.sets[selection.chosen],
         alternatives=[Alternative([term(index, subset) for index in subset], share) for subset, share in rivals],
         equations=_equations(system, found, selection.setting.blank),
-        warnings=[*doubts_of(selection, candidates, result), *result.warnings],
+        warnings=[*doubts, *result.warnings],
         notes=[f"Left out, as zero along the data or as what a known parameter already does: {listed}."] * bool(idle),
         system=whole,
         result=result,

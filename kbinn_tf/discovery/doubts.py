@@ -6,6 +6,8 @@ from kbinn_tf.analysis.findings import FitWarning
 from kbinn_tf.api.result import Result
 from kbinn_tf.discovery.library import Candidate
 from kbinn_tf.discovery.selection import Selection
+from kbinn_tf.discovery.unoffered import unoffered_force
+from kbinn_tf.estimation.process_noise import SIGNIFICANCE
 
 # The least probability of a set that is clearly the likeliest.
 CLEARLY = 0.9
@@ -43,11 +45,14 @@ def _ambiguity(selection: Selection, candidates: Sequence[Candidate]) -> list[Fi
 
 def _incompleteness(result: Result) -> list[FitWarning]:
     """A pattern too slight to spoil the parameters still shows that the equation is another one."""
-    fit = result._fit
-    if fit is None or not fit.checks.patterned:
+    if (fit := result._fit) is None:
         return []
-    message = (
-        f"These terms leave a pattern in the residuals of {', '.join(fit.checks.patterned)}, so the truth is probably "
-        "not among the candidates. Look at the missing force in the report, and offer other terms."
-    )
+    hint = unoffered_force(fit)
+    if hint.p_value < SIGNIFICANCE:
+        found = f"Something like {hint.shape} is still missing from {hint.state}'"
+    elif fit.checks.patterned:
+        found = f"These terms leave a pattern in the residuals of {', '.join(fit.checks.patterned)}"
+    else:
+        return []
+    message = f"{found}, so the truth is probably not among the candidates. Offer other terms."
     return [FitWarning("missing_terms", message)]

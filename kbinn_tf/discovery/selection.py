@@ -61,14 +61,22 @@ def select(
     progress("Reading the model")
     setting, count = setting_of(system, records, candidates), itertools.count(1)
     progress(f"Searching {len(candidates)} candidates with the networks")
-    proposals, start = propose(setting, robust, lambda: progress(f"Trying set {next(count)} of terms"))
+
+    def report() -> None:
+        progress(f"Trying set {next(count)} of terms")
+
+    proposals, start = propose(setting, robust, report)
     progress(f"Comparing the likeliest sets by the {'networks' if start else 'filter'}")
     if start is None:
         by_filter = Filter(setting, proposals[0], robust)
-        start = by_filter, [by_filter.start(each) for each in proposals[:_STARTS]]
-    found = explore(*start, setting.allowed, _MOST_FITS, lambda: progress(f"Trying set {next(count)} of terms"))
+        start = by_filter, [by_filter.start(each) for each in (*proposals[:_STARTS], setting.known)]
+    judge, found = start[0], explore(*start, setting.allowed, _MOST_FITS, report)
+    if isinstance(judge, Filter) and (tempered := judge.tempered(found.fits)):
+        found = explore(judge, tempered, setting.allowed, _MOST_FITS, report)
     best = found.fits[0]
-    scores = {best.subset: best.score} | {each: found.scores[each] for each in likeliest(found.scores, _KEPT_SETS)}
+    # A search that was cut short has promises left that no fit has confirmed.
+    confirmed = {subset: score for subset, score in found.scores.items() if score <= best.score}
+    scores = {best.subset: best.score} | {each: confirmed[each] for each in likeliest(confirmed, _KEPT_SETS)}
     shares = special.softmax(np.nan_to_num(list(scores.values()), neginf=-1e300)).tolist()
     sets = dict(zip(scores, shares, strict=True))
-    return Selection(setting, sets, *start[0].parameters(best), found.quadratic, found.finished)
+    return Selection(setting, sets, *judge.parameters(best), found.quadratic, found.finished)

@@ -8,22 +8,34 @@ import numpy as np
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.discovery.expressions import NUMPY
 from kbinn_tf.discovery.library import Candidate, completed
+from kbinn_tf.discovery.quadratic import Subset
 from kbinn_tf.graph.linearisation import check_fittable
 from kbinn_tf.model.system import System, names
 from kbinn_tf.problem.first_guess import FirstGuess, first_guess
-from kbinn_tf.problem.probes import Probes, or_one, rms
-from kbinn_tf.problem.problem import Problem, Records, linearise_at, problem_of
+from kbinn_tf.problem.probes import Path, Probes, or_one, rms
+from kbinn_tf.problem.problem import Estimate, Problem, Records, linearise_at, problem_of
 from kbinn_tf.training.instants import instants_of
 from kbinn_tf.training.knot_search import settled_start
 from kbinn_tf.training.mean import MeanTraining
+from kbinn_tf.training.mean_step import Along
 
 _EXACT = 1e-9
+_PROBES = 50
+
+
+class Proposal(NamedTuple):
+    """A set of terms, with the networks' fit of it for the filter to start from."""
+
+    subset: Subset
+    estimate: Estimate
+    states: np.ndarray  # at rows that are spread over the first record
 
 
 class Setting(NamedTuple):
     problem: Problem
     first: FirstGuess
     mean: MeanTraining  # at the fit of what is known
+    known: Proposal  # that fit
     own: np.ndarray  # which free parameters are coefficients
     scale: np.ndarray  # of each coefficient
     degrees: np.ndarray  # above the first
@@ -40,8 +52,8 @@ def setting_of(system: System, records: Records, candidates: Sequence[Candidate]
         first = first_guess(known, known.free.guess)
     except InputError as error:
         # If the system alone is at fault, that is raised here.
-        alone = problem_of(system, records)
-        _check_candidates(system, candidates, alone, first_guess(alone, alone.free.guess))
+        bare = problem_of(system, records)
+        _check_candidates(system, candidates, bare, first_guess(bare, bare.free.guess))
         raise error
     start, warm = settled_start(known, first, 1.0)
     layout, scales, points = start.layout, start.scales, warm.along.state.shape[1]
@@ -68,8 +80,19 @@ def setting_of(system: System, records: Records, candidates: Sequence[Candidate]
     values = np.r_[warm.parameters, 0 * scale]
     kernel = start.network.kernel.numpy() * scales.size + scales.centre
     mean = MeanTraining(problem, layout, scales, kernel, instants_of(problem, values))
+    alone = proposal_of(mean, first, (), values, warm.along, warm.slack)
     degrees = np.array([max(each.tree.degree - 1, 0) for each in candidates], float)
-    return Setting(problem, first, mean, own, scale, degrees, np.flatnonzero(new).tolist(), blank)
+    return Setting(problem, first, mean, alone, own, scale, degrees, np.flatnonzero(new).tolist(), blank)
+
+
+def proposal_of(
+    mean: MeanTraining, first: FirstGuess, subset: Subset, parameters: np.ndarray, along: Along, slack: np.ndarray
+) -> Proposal:
+    problem, own, series = mean.problem, mean.layout.grid.of_record(0), mean.problem.series[0]
+    noises = np.where(np.isnan(problem.process_variance), slack, problem.process_variance)
+    path = Path(mean.layout.collocation.time[own].ravel(), along.state[own].reshape(-1, len(slack)))
+    estimate = Estimate(parameters, noises, first.estimate.noise_variance, mean.initial_state, mean.scales)
+    return Proposal(subset, estimate, path.at(series.time[series.spread(_PROBES)]))
 
 
 def _check_candidates(system: System, candidates: Sequence[Candidate], problem: Problem, first: FirstGuess) -> None:
