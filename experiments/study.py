@@ -24,7 +24,7 @@ from matplotlib.figure import Figure
 
 import kbinn_tf as kb
 
-_LIBRARIES = ("casadi", "deepxde", "keras", "numpy", "scipy", "tensorflow", "tensorflow-probability")
+_LIBRARIES = ("casadi", "deepxde", "keras", "numpy", "pysindy", "scipy", "tensorflow", "tensorflow-probability")
 
 
 @dataclass(frozen=True)
