@@ -2,12 +2,12 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test lint bench-setup
+.PHONY: run test lint docs versions bench-setup
 
 run: $(VENV)/.run
 	$(BIN)/python -m kbinn_tf.main $(or $(ARGS),--system=double_pendulum)
 
-test: lint
+test: lint docs
 	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
 
 lint: $(VENV)/.dev
@@ -15,6 +15,19 @@ lint: $(VENV)/.dev
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 	$(BIN)/lint-imports --no-cache --no-logo
+
+docs: $(VENV)/.dev
+	$(BIN)/mkdocs build --strict --quiet
+
+# The tests on the oldest and the newest Python and TensorFlow, with interpreters from micromamba.
+versions: version-3.10-2.18 version-3.13-2.22
+
+version-%:
+	test -d .versions/$* || micromamba create --yes --quiet --prefix ./.versions/$* --channel conda-forge \
+		python=$(word 1,$(subst -, ,$*)) pip
+	.versions/$*/bin/python -m pip install --quiet --editable ".[test,cluster,files]" \
+		"tensorflow==$(word 2,$(subst -, ,$*)).*" "tf-keras==$(word 2,$(subst -, ,$*)).*"
+	.versions/$*/bin/python -m pytest -n 2 --dist loadfile $(ARGS)
 
 bench-setup: $(VENV)/.bench
 

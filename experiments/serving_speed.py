@@ -1,8 +1,16 @@
-"""How fast an export filters the double pendulum: through the C++ loader, through kb.load, and a NumPy filter."""
+"""How fast an export filters the double pendulum: as C, through the C++ loader and kb.load, and in NumPy.
 
+An export of the release runs beside today's.
+"""
+
+import os
+import subprocess
+import sys
 import tempfile
 import time
 from collections.abc import Callable
+from functools import partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -10,7 +18,7 @@ import pandas as pd
 from absl import flags
 
 import kbinn_tf as kb
-from experiments import c_loader
+from experiments import against_release, c_filter, c_loader
 from experiments.peers.pendulum import rates
 from experiments.study import Study, launch
 
@@ -24,8 +32,11 @@ def main(study: Study) -> None:
     given = flags.FLAGS
     system, example = kb.built_in("double_pendulum"), kb.example("double_pendulum")
     with tempfile.TemporaryDirectory() as folder:
-        version = kb.identify(system, example).export(folder)
-        estimator, session = kb.load(version), c_loader.Session(version)
+        result, place = kb.identify(system, example), Path(folder)
+        version, released = result.export(place / "today"), _released_export(place / "release", given.release)
+        estimator, in_c = kb.load(version), c_filter.Compiled(result.export_c(place / "c"))
+        sessions = {"C++ loader": c_loader.Session(version), f"the same, {given.release}": c_loader.Session(released)}
+        sizes = c_filter.sizes(place / "c")
 
     times = np.arange(given.samples) * _SPACING
     record = kb.simulate(system, times, parameters=example.parameters, initial={"phi1": -0.5, "phi2": 0.6})
@@ -46,14 +57,18 @@ def main(study: Study) -> None:
     speed = short / seconds(lambda: by_hand.run(*start, t[0, :short], y[0, :short]))
     rows = [("NumPy", 1, speed, seconds(lambda: by_hand.run(*start, t[0, :2], y[0, :2]), _SINGLE_CALLS))]
 
+    one_update = seconds(partial(in_c.run, t[0], y[0])) / given.samples
+    rows.append(("C", 1, 1 / one_update, one_update))
+
     def measure(streams: int, plain_samples: int, compiled_samples: int) -> None:
         t, y = data(streams, compiled_samples)
         mean, covariance = np.tile(start[0], (streams, 1)), np.tile(start[1], (streams, 1, 1))
         # A stream goes on by repeating its last time without measurements, so one new sample is two rows.
         pair = {"t": t[:, :2], "y": y[:, :2] * [[np.nan], [1]], "prior_mean": mean, "prior_covariance": covariance}
-        whole = seconds(lambda: session.run("serving_default", t=t[:, :plain_samples], y=y[:, :plain_samples]))
-        single = seconds(lambda: session.run("resume", **pair), _SINGLE_CALLS)
-        rows.append(("C++ loader", streams, streams * plain_samples / whole, single))
+        for label, session in sessions.items():
+            whole = seconds(partial(session.run, "serving_default", t=t[:, :plain_samples], y=y[:, :plain_samples]))
+            single = seconds(partial(session.run, "resume", **pair), _SINGLE_CALLS)
+            rows.append((label, streams, streams * plain_samples / whole, single))
 
         whole = seconds(lambda: estimator.filter(t, y))
         if streams == 1:
@@ -75,6 +90,15 @@ def main(study: Study) -> None:
         f"The best of {given.repeats} warm runs, in {'processor' if given.cpu_time else 'elapsed'} time. A single call "
         f"adds one sample to each stream. NumPy's states are within {difference.max():.2g} σ of the export's.",
     )
+    study.write_table(pd.DataFrame(sizes), "The C filter's object file, in bytes, without the maths library.", "sizes")
+
+
+def _released_export(folder: Path, commit: str) -> Path:
+    folder.mkdir()
+    against_release.unpack(commit, folder)
+    command = [sys.executable, "-m", "kbinn_tf.main", "--system=double_pendulum", "--export_dir=export"]
+    subprocess.run(command, cwd=folder, env=os.environ | {"PYTHONPATH": "."}, check=True, capture_output=True)
+    return folder / "export" / "1"
 
 
 def _best_time(call: Callable[[], Any], times: int, repeats: int, clock: Callable[[], float]) -> float:
@@ -127,5 +151,6 @@ class _NumpyFilter:
 if __name__ == "__main__":
     flags.DEFINE_integer("samples", 100_000, "The length of the long record.", lower_bound=2000)
     flags.DEFINE_integer("repeats", 5, "How often each run is timed.", lower_bound=1, upper_bound=30)
+    flags.DEFINE_string("release", against_release.RELEASE, "The commit whose export is compared.")
     flags.DEFINE_bool("cpu_time", False, "Count processor time, which a busy machine disturbs less.")
     launch("serving_speed", main)

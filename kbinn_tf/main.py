@@ -41,6 +41,10 @@ def _carry_out(request: Request) -> int:
         from kbinn_tf.cli.discover import discover
 
         return discover(request)
+    if request.mode == "export":
+        from kbinn_tf.cli.exporting import export_saved
+
+        return export_saved(request)
     if request.each:
         from kbinn_tf.cli.fleet import fit_each
 

@@ -67,6 +67,6 @@ def test_links(page):
 
 
 def test_every_warning_code_has_an_entry():
-    source = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "kbinn_tf/analysis").glob("*.py"))
+    source = "".join(path.read_text(encoding="utf-8") for path in (ROOT / "kbinn_tf").rglob("*.py"))
     entries = re.findall(r"^## `(\w+)`", (ROOT / "docs/warnings.md").read_text(encoding="utf-8"), re.MULTILINE)
     assert set(re.findall(r'FitWarning\(\s*"(\w+)"', source)) == set(entries)

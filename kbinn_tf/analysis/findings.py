@@ -123,6 +123,7 @@ class Findings:
     history: By stage, the cost after each step (of Adam, after evenly spaced ones).
     losses: L1, L2 and L3 of the trained networks.
     equations, candidates, alternatives: Those of a search for terms, where `Discovery.save` wrote the result.
+    estimator: In a saved result, what an export needs beside the system.
     """
 
     status: str
@@ -156,6 +157,7 @@ class Findings:
     equations: list[str] = field(default_factory=list)
     candidates: list[Term] = field(default_factory=list)
     alternatives: list[Alternative] = field(default_factory=list)
+    estimator: dict[str, list[float]] = field(default_factory=dict, compare=False)
 
     def __post_init__(self) -> None:
         if self.status not in _STATUSES:

@@ -1,5 +1,7 @@
 """The outcome of a fit."""
 
+import dataclasses
+import functools
 import os
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass, field
@@ -9,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from kbinn_tf.analysis.findings import Findings
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.files.result_file import read_json
+from kbinn_tf.files.writing import write_folder
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -18,7 +21,9 @@ if TYPE_CHECKING:
     from kbinn_tf.analysis.account import Account
     from kbinn_tf.analysis.fit import Fit
     from kbinn_tf.api.prediction import Derived, Prediction
+    from kbinn_tf.export.design import Design
     from kbinn_tf.model.events import Event
+    from kbinn_tf.model.system import System
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -38,19 +43,49 @@ class Result(Findings):
         """
         from kbinn_tf.report.saving import save
 
-        save(self, self._fit, Path(directory), command, truth, self._account)
+        whole = self
+        if self._fit is not None:
+            from kbinn_tf.export.design import stored
+
+            whole = dataclasses.replace(self, estimator=stored(self._design))
+        save(whole, self._fit, Path(directory), command, truth, self._account)
         return Path(directory)
 
     @classmethod
-    def read(cls, path: str | os.PathLike[str]) -> "Result":
-        """Opens a result.json, or the one in a folder. The result has every field, but no model to plot or export."""
-        return read_json(Path(path), cls)
+    def read(cls, path: str | os.PathLike[str], system: "System | None" = None) -> "Result":
+        """Opens a result.json, or the one in a folder. It has every field, but no model to plot or predict with.
 
-    def export(self, directory: str | os.PathLike[str]) -> Path:
-        """Writes the estimator as the next numbered version in `directory`, and returns that version's path."""
+        With the `system` that was fitted, it can be exported.
+        """
+        result = read_json(Path(path), cls)
+        if system is None or result.status == "failed":
+            return result
+        if not result.estimator:
+            raise InputError(f"{path} was saved without what an export needs, as by an earlier release. Fit again.")
+        from kbinn_tf.export.design import restored
+
+        vars(result)["_design"] = restored(result, system)
+        return result
+
+    def export(self, directory: str | os.PathLike[str], track: Mapping[str, float] | None = None) -> Path:
+        """Writes the estimator as the next numbered version in `directory`, and returns that version's path.
+
+        Each parameter in `track` becomes a further state, which walks by that standard deviation per √time.
+        """
         from kbinn_tf.export.saving import export
+        from kbinn_tf.export.tracking import with_tracking
 
-        return export(self, self._live("exported"), Path(directory))
+        return export(self, with_tracking(self._design, self, track), Path(directory))
+
+    def export_c(self, directory: str | os.PathLike[str], track: Mapping[str, float] | None = None) -> Path:
+        """Writes the estimator as C99 source, with an example program and test vectors, and returns `directory`.
+
+        The files are named after the system, and nothing is overwritten. `track` is as for `export`.
+        """
+        from kbinn_tf.export.c.source import c_files
+        from kbinn_tf.export.tracking import with_tracking
+
+        return write_folder(Path(directory), c_files(self, with_tracking(self._design, self, track)))
 
     def plot(self) -> "Figure":
         """The data with ξ ± 2σ, and the hidden states: the figure of states.png."""
@@ -108,7 +143,21 @@ class Result(Findings):
 
     def __getstate__(self) -> dict[str, Any]:
         # The fit holds compiled TensorFlow functions, which cannot leave their process.
-        return self.__dict__ | {"_fit": None, "_account": None}
+        return {name: value for name, value in vars(self).items() if name != "_design"} | {
+            "_fit": None,
+            "_account": None,
+        }
+
+    @functools.cached_property
+    def _design(self) -> "Design":
+        if self._fit is None and self.estimator:
+            raise InputError(
+                "This result was stored without its model, so it cannot be exported. Give the system too, as in "
+                "kb.Result.read(folder, system)."
+            )
+        from kbinn_tf.export.design import design_of
+
+        return design_of(self._live("exported"))
 
     def _live(self, action: str) -> "Fit":
         if self._fit is None:

@@ -7,7 +7,8 @@ import kbinn_tf as kb
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.cli import folders
 from kbinn_tf.cli.console import progress_display, say
-from kbinn_tf.cli.identify import announce, check_places, export_all, recordings_of
+from kbinn_tf.cli.exporting import check_exports, export_all
+from kbinn_tf.cli.identify import announce, check_places, recordings_of
 from kbinn_tf.cli.models import load_system, source_of
 from kbinn_tf.cli.process import FAILED, writing
 from kbinn_tf.cli.request import Request, command_line
@@ -21,6 +22,7 @@ def discover(request: Request) -> int:
     given = _listed(request.flags.get("terms", ()))
     check_places(request, _MODEL)
     system = load_system(request)
+    check_exports(request, system)
     source, variable = source_of(request)
     terms = _terms(system, given, request.flags.get("degree"))
     with progress_display() as progress:

@@ -11,7 +11,7 @@ from kbinn_tf.cli.flagfiles import expand_flagfiles
 from kbinn_tf.cli.words import attach_words
 from kbinn_tf.systems import NAMES
 
-MODES = ("identify", "discover", "simulate", "estimate")
+MODES = ("identify", "discover", "simulate", "estimate", "export")
 _USAGE = """\
 Find the parameters of a differential equation from noisy recordings.
 
@@ -21,6 +21,7 @@ Find the parameters of a differential equation from noisy recordings.
   kbinn --system=my_model.py --mode=discover --data=a.csv --terms="v=x**3,sign(v)"
   kbinn --system=my_model.py --mode=simulate --duration=10 --sample_time=0.01
   kbinn --system=my_model.py --mode=estimate --data=new.csv
+  kbinn --system=my_model.py --mode=export --result=runs/fit --export_c=firmware
 
 "python -m kbinn_tf.main" is the same command as "kbinn".
 Exit status: 0 for ok or doubtful, 2 for bad input, 3 for a failed fit."""
@@ -32,7 +33,7 @@ _FLAGS: dict[str, list[tuple[str, type, str]]] = {
         (
             "mode",
             str,
-            "identify (default), discover (missing terms), simulate (a CSV) or estimate (an export on new data).",
+            "identify (default), discover (missing terms), simulate, estimate (an export on new data) or export.",
         ),
         ("guess", list, "Other guesses, as k=2,c=0.1. In a simulation, the values."),
         ("fix", list, "Parameters to hold at a value, as m=1.5."),
@@ -55,6 +56,13 @@ _FLAGS: dict[str, list[tuple[str, type, str]]] = {
     "What is written": [
         ("output_dir", str, "Gets the results, which are never overwritten. By default a new folder under runs/."),
         ("export_dir", str, "Gets the next version, or is read by --mode=estimate. By default saved_models/<system>."),
+        ("export_c", str, "Also gets the estimator as C source."),
+        (
+            "track",
+            list,
+            "Parameters that the exports follow as they drift, each with its walk per root of time, as k=0.3.",
+        ),
+        ("result", str, "The output folder of an earlier fit, which --mode=export exports without fitting again."),
     ],
     "Many fits": [
         ("each", bool, "Fit each file by itself, and write one summary. A rerun skips what is finished."),

@@ -1,7 +1,6 @@
 """--mode=identify: one fit of all the recordings."""
 
 from collections.abc import Callable, Sequence
-from pathlib import Path
 from typing import Any
 
 import kbinn_tf as kb
@@ -9,6 +8,7 @@ from kbinn_tf import systems
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.cli import folders
 from kbinn_tf.cli.console import progress_display, say, show
+from kbinn_tf.cli.exporting import check_exports, export_all
 from kbinn_tf.cli.models import check_system, load_system
 from kbinn_tf.cli.process import FAILED, writing
 from kbinn_tf.cli.recordings import read_all
@@ -23,6 +23,7 @@ def identify(request: Request) -> int:
     system = load_system(request)
     exports = folders.export_folder(request, system.name)
     folders.check_writable(exports, "export_dir")
+    check_exports(request, system)
 
     with progress_display() as progress:
         records, validation, truth = recordings_of(request, system, progress)
@@ -71,12 +72,6 @@ def recordings_of(
     # A plain record, so that the truth cannot reach the fit.
     plain = kb.Record(example.time, example.outputs, example.inputs, example.start, name=example.name)
     return [plain], validation, example.parameters
-
-
-def export_all(request: Request, result: "kb.Result", exports: Path | None) -> None:
-    if exports:
-        with writing():
-            say(f"Export: {result.export(exports)}")
 
 
 def announce(result: Any, validation: Sequence["kb.Record"], truth: dict[str, float] | None, said: list[str]) -> None:

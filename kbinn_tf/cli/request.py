@@ -17,15 +17,18 @@ from kbinn_tf.cli.flags import MODES
 
 _OPTIONS = tuple(field.name for field in dataclasses.fields(Options))
 _SIMULATION = ("duration", "initial", "noise_std", "process_noise")
+_EXPORT = ("export_c", "track", "result")
+_DATA = ("data", "validation_data", "sample_time")
 _SEARCH = ("terms", "degree")
 _FLEET = ("each", "workers", "scheduler")
 _FILE_FLAGS = ("columns", "time_column", "start_time", "time_unit", "sheet", "decimal", "by", "doses", "noise_columns")
 # A flag that would have no effect is refused, because whoever gave it expects one.
 _UNUSED = {
-    "identify": (*_SIMULATION, *_SEARCH, "smooth"),
-    "discover": (*_SIMULATION, *_FLEET, "smooth"),
+    "identify": (*_SIMULATION, *_SEARCH, "smooth", "result"),
+    "discover": (*_SIMULATION, *_FLEET, "smooth", "result"),
     "simulate": (
         *_SEARCH,
+        *_EXPORT,
         *_FLEET,
         "smooth",
         "by",
@@ -33,7 +36,8 @@ _UNUSED = {
         "export_dir",
         *(name for name in _OPTIONS if name != "seed"),
     ),
-    "estimate": (*_FLEET, *_SEARCH, *_SIMULATION, "validation_data", "guess", "fix", *_OPTIONS),
+    "export": (*_FLEET, *_SEARCH, *_SIMULATION, *_FILE_FLAGS, *_OPTIONS, *_DATA, "guess", "smooth", "output_dir"),
+    "estimate": (*_FLEET, *_SEARCH, *_EXPORT, *_SIMULATION, "validation_data", "guess", "fix", *_OPTIONS),
 }
 
 
@@ -57,6 +61,8 @@ class Request:
     duration: float | None
     simulation: dict[str, Any]
     flags: Mapping[str, Any]
+    export_c: Path | None
+    track: dict[str, float]
 
 
 def make_request(given: Mapping[str, Any], rest: Sequence[str]) -> Request:
@@ -91,6 +97,8 @@ def make_request(given: Mapping[str, Any], rest: Sequence[str]) -> Request:
         duration=given.get("duration"),
         simulation={name: _levels(name, given) for name in _SIMULATION[1:] if name in given},
         flags=given,
+        export_c=_folder(given.get("export_c")),
+        track=_numbers("track", given),
     )
 
 
@@ -125,6 +133,10 @@ def _check_combination(given: Mapping[str, Any], mode: str) -> None:
     if "system" not in given and not (mode == "estimate" and "export_dir" in given):
         other = ", or the export with --export_dir" if mode == "estimate" else ""
         raise InputError(f"Name the model, as in --system=my_model.py or --system=double_pendulum{other}.")
+    if mode == "export" and "result" not in given:
+        raise InputError("Name the output folder of the fit to export, as in --result=runs/fit.")
+    if mode == "discover" and "track" in given and not given.keys() & {"export_dir", "export_c"}:
+        raise InputError("--track changes an export, and none is asked for. Add --export_dir or --export_c.")
     if mode == "discover" and not given.keys() & _SEARCH:
         raise InputError('Name the candidates, as in --terms="v=x**3,sign(v)" or --degree=2.')
     for first, second in (
@@ -132,6 +144,8 @@ def _check_combination(given: Mapping[str, Any], mode: str) -> None:
         ("time_column", "sample_time"),
         ("duration", "data"),
         ("each", "validation_data"),
+        ("each", "export_c"),
+        ("each", "track"),
     ):
         if given.get(first) and given.get(second):
             raise InputError(f"--{first} and --{second} do not go together. Give one of them.")

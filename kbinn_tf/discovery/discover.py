@@ -21,6 +21,8 @@ _ALTERNATIVES = 5
 _QUIET_SECONDS = 20
 # A parameter's guess is replaced by a value that lies this many standard errors from zero.
 _DETERMINED = 4.0
+# The information on a parameter, in units of its size, that is only rounding.
+_UNFELT = 1e-6
 
 
 def discover(
@@ -72,11 +74,12 @@ def discover(
 def _completed(system: System, candidates: Sequence[Candidate], selection: Selection) -> System:
     """With the search's values as guesses. A parameter that only rejected candidates use is fixed."""
     free, values = selection.setting.problem.free, selection.values
+    felt = np.diag(selection.information) * free.bounds.scale**2
     offered, guess, fix = set().union(*(each.tree.names("p") for each in candidates)), {}, {}
     for parameter, entries in zip(system.parameters, free.index.T, strict=False):
         if parameter.fixed or selection.quadratic is None:
             continue
-        if parameter.name in offered and not np.diag(selection.information)[entries].any():
+        if parameter.name in offered and np.all(felt[entries] < _UNFELT):
             fix[parameter.name] = parameter.guess
         elif np.all(abs(values[entries]) > _DETERMINED * selection.std_errors[entries]):
             guess[parameter.name] = float(np.median(values[entries]))

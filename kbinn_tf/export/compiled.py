@@ -26,6 +26,7 @@ class CompiledFilter:
         self._step, self._states, self._outputs, self._scoring = step, states, outputs, scoring
         vector, matrix = (states,), (states, states)
         self._shapes = [(len(Health._fields),), vector, matrix, (outputs,), (outputs,), vector, matrix, matrix]
+        self._single: Any = None
         self._loops: dict[tuple[int, ...], Any] = {}
 
     def run(
@@ -56,6 +57,27 @@ class CompiledFilter:
                     piece[...] = part[:count, ..., : len(piece)].transpose(-1, *range(part.ndim - 1))
                 belief = parts[1][count - 1], parts[2][count - 1]
         return Health(*results[0].transpose(2, 0, 1)), results[1:]
+
+    def once(self, packed: np.ndarray) -> np.ndarray:
+        """One row of one stream: from the mean, the covariance and the row, to the mean, the covariance and the Health.
+
+        Each is one flat vector, and is not checked, since every argument and check costs more than the step.
+        """
+        if self._single is None:
+            self._single = self._build_single(len(packed))
+        return self._single(tf.constant(packed))[0].numpy()
+
+    def _build_single(self, size: int) -> Any:
+        n = self._states
+
+        def single(packed: tf.Tensor) -> tf.Tensor:
+            mean, covariance, row = tf.split(packed[:, None], [n, n * n, -1])
+            after = self._step(mean, tf.reshape(covariance, [n, n, 1]), row)
+            health = health_of([part[None] for part in after[:4]], row[None, -self._outputs :], self._scoring)
+            return tf.concat([tf.reshape(part, [-1]) for part in (*after[:2], *health)], 0)
+
+        function = graph_function(single, floats(size), compiled=True)
+        return lambda packed: function.inference_fn.call_flat(packed, *function.captured_inputs)
 
     def _build(self, rows: int, columns: int, lanes: int) -> Any:
         def loop(mean: tf.Tensor, covariance: tf.Tensor, chunk: tf.Tensor, count: tf.Tensor) -> list[tf.Tensor]:

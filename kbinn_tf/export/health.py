@@ -11,7 +11,7 @@ from kbinn_tf.graph.sensors import detection_limits
 from kbinn_tf.model.parts import Output
 
 # A filter has lost track if most of at least so many measured values are this many standard deviations off.
-_FEWEST_VALUES = 50
+FEWEST_VALUES = 50
 _FAR = 10.0
 
 
@@ -62,4 +62,4 @@ def _kinds(samples: tf.Tensor, outputs: Sequence[Output]) -> tuple[tf.Tensor, Ki
 
 def is_ok(total: Health) -> Any:
     """From the sums over a stream's rows, as tensors or arrays."""
-    return (total.broken < 1) & ((total.measured < _FEWEST_VALUES) | (2 * total.far <= total.measured))
+    return (total.broken < 1) & ((total.measured < FEWEST_VALUES) | (2 * total.far <= total.measured))

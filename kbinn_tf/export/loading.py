@@ -1,5 +1,6 @@
 """An export in Python, with NumPy in and out."""
 
+import math
 import numbers
 import os
 import shutil
@@ -87,6 +88,7 @@ class Estimator:
         self.path, self.name, self.status, self.longest_gap = path, about.system, about.status, about.longest_gap
         self.states, self.outputs, self.inputs = about.states, about.outputs, about.inputs
         self.parameters, self.constants, self.events = about.parameters, about.constants, about.events or ()
+        self.tracked = about.tracked
         self._about, self._module = about, module
         self._filter = CompiledFilter(module.step, len(about.states), Scoring(about.outputs, about.robust))
         self._timetable = None if about.events is None else Timetable(about, module.numbers)
@@ -246,12 +248,38 @@ class Stream:
         estimator = self._estimator
         if not isinstance(time, numbers.Real):
             raise InputError(f"update takes one sample, but its time is {time!r}. Give a number; filter takes many.")
-        samples = Samples(
-            np.array([[time]], float),
-            columns(outputs, names(estimator.outputs), "output", ())[None, None],
-            columns(inputs, names(estimator.inputs), "input", ())[None, None],
-            name="The update",
+        y = columns(outputs, names(estimator.outputs), "output", ())
+        u = columns(inputs, names(estimator.inputs), "input", ())
+        belief, added = (not events and self._plain(float(time), y, u)) or self._general(time, y, u, events)
+        self._prior, self._conditions = (belief.mean.copy(), belief.covariance.copy()), belief._conditions
+        self._last, kept = (belief.time, belief._inputs.copy()), 1 - (added.measured > 0) / _STREAM_MEMORY
+        total = self._total = Health(
+            self._total.log_density + belief.log_likelihood,
+            kept * self._total.measured + added.measured,
+            kept * self._total.far + added.far,
+            self._total.broken + added.broken,
         )
+        now = float(belief.time[0]), belief.mean[0], belief.covariance[0]
+        return Belief(*now, total.log_density, bool(is_ok(total)), belief._inputs[0], belief._conditions)
+
+    def _plain(self, time: float, y: np.ndarray, u: np.ndarray) -> tuple[Belief, Health] | None:
+        """The short way for a sound sample with no instant before it. None leaves all the rest to `_general`."""
+        estimator, (mean, covariance) = self._estimator, self._prior
+        if estimator._timetable is not None or self._last is None:
+            return None
+        before, n = self._last[0][0], mean.shape[1]
+        if not (0 <= time - before <= estimator.longest_gap and all(map(math.isfinite, u))):
+            return None
+        row = self._conditions.constants[0], (before, time), self._last[1][0], u, y
+        after = estimator._filter.once(np.concatenate([mean[0], covariance.ravel(), *row]))
+        if (added := Health(*after[n + n * n :].tolist())).broken:
+            return None
+        now = np.array([time]), after[None, :n], after[n : n + n * n].reshape(1, n, n)
+        return Belief(*now, added.log_density, True, u[None], self._conditions), added
+
+    def _general(self, time: float, y: np.ndarray, u: np.ndarray, events: Sequence[Event]) -> tuple[Belief, Health]:
+        estimator = self._estimator
+        samples = Samples(np.array([[time]], float), y[None, None], u[None, None], name="The update")
         conditions = self._conditions
         if events:
             events, since = events_of(estimator._about, events, "The update"), self._last[0][0] if self._last else time
@@ -263,14 +291,4 @@ class Stream:
         if self._last:
             samples, conditions = _continued(samples, conditions, *self._last)
         belief, added = estimator._run(samples, self._prior, conditions)
-        self._conditions = belief._conditions
-        self._prior, self._last = (belief.mean.copy(), belief.covariance.copy()), (belief.time, belief._inputs)
-        kept = 1 - (added.measured[0] > 0) / _STREAM_MEMORY
-        total = self._total = Health(
-            self._total.log_density + belief.log_likelihood,
-            kept * self._total.measured + added.measured[0],
-            kept * self._total.far + added.far[0],
-            self._total.broken + added.broken[0],
-        )
-        now = float(belief.time[0]), belief.mean[0], belief.covariance[0]
-        return Belief(*now, total.log_density, bool(is_ok(total)), belief._inputs[0], belief._conditions)
+        return belief, Health(*(part[0] for part in added))

@@ -16,9 +16,7 @@ from kbinn_tf.model.parts import Input, Output, State
 from kbinn_tf.model.system import names
 
 if TYPE_CHECKING:
-    from kbinn_tf.analysis.fit import Fit
-    from kbinn_tf.export.tuning import Tuning
-    from kbinn_tf.export.unit import Unit
+    from kbinn_tf.export.design import Design
 
 # 2 has constants or a schedule in the step's rows, or kinds of noise. An export without these is still written as 1.
 FORMAT = 2
@@ -43,16 +41,17 @@ class Metadata:
     robust: bool
     values: dict[str, float]  # of all the parameters, as the filter has them
     constants: list[str]  # those that a stream may give
+    tracked: tuple[str, ...]  # the parameters that are the last states
     events: tuple[Event, ...] | None  # None if the step takes no schedule
 
 
-def write_metadata(version: Path, result: Findings, fit: "Fit", tuning: "Tuning", unit: "Unit") -> None:
-    system, view = fit.problem.system, fit.views[0]
-    process, noise = np.sqrt(view.start.process_variance), fit.noise_levels[0]
+def write_metadata(version: Path, result: Findings, design: "Design") -> None:
+    system, tuning, unit = design.system, design.tuning, design.unit
+    process, noise = np.sqrt(design.process_variance), result.noise_std
     files = [version / "saved_model.pb", *sorted((version / "variables").iterdir())]
     sensors = {
         each.name: {"noise": each.noise, "detection_limit": each.detection_limit}
-        | {"relative_noise": fit.noise_levels[1].get(each.name)}
+        | {"relative_noise": result.relative_noise.get(each.name)}
         for each in system.outputs
         if each.noise != "additive" or each.detection_limit is not None
     }
@@ -62,7 +61,7 @@ def write_metadata(version: Path, result: Findings, fit: "Fit", tuning: "Tuning"
         "status": result.status,
         "warnings": [{"code": each.code, "parameters": each.parameters} for each in result.warnings],
         "states": [
-            {"name": each.name, "unit": each.unit, "process_noise": process[index], "initial": view.mean[0, index]}
+            {"name": each.name, "unit": each.unit, "process_noise": process[index], "initial": design.initial[index]}
             for index, each in enumerate(system.states)
         ],
         "outputs": [
@@ -75,31 +74,33 @@ def write_metadata(version: Path, result: Findings, fit: "Fit", tuning: "Tuning"
         "filter": {
             "parameters": {each.name: unit.parameters[index] for index, each in enumerate(system.parameters)},
             "from_first_record": [each.name for each in system.parameters if each.per_record and not each.fixed],
-            "robust": bool(fit.robust),
-            "stiff": bool(fit.integration.stiff),
+            "robust": bool(design.robust),
+            "stiff": bool(design.integration.stiff),
             "longest_gap": tuning.longest_gap,
             "restart_above": tuning.restart_above,
             "prior_mean": tuning.mean.tolist(),
             "prior_std": tuning.std.tolist(),
             "process_noise_floor": {
-                "parameters": [each.name for each in system.parameters if not each.fixed],
+                "parameters": [system.parameters[column].name for column in design.columns],
                 "density": (tuning.floor @ tuning.floor.T).tolist(),
             },
         },
-        "trajectory": {"start": view.series.time[0], "end": view.series.time[-1]},
+        "trajectory": {"start": design.span[0], "end": design.span[1]},
         "versions": result.versions,
         "sha256": {file.relative_to(version).as_posix(): _checksum(file) for file in files},
     }
+    if design.tracked:
+        content["tracked"] = dict(design.tracked)
     if content["format"] != 1:
-        content |= _conditions(fit, unit)
+        content |= _conditions(design)
     (version / _NAME).parent.mkdir()
     text = json.dumps(content, indent=2, allow_nan=False, ensure_ascii=False)
     (version / _NAME).write_text(text + "\n", encoding="utf-8")
 
 
-def _conditions(fit: "Fit", unit: "Unit") -> dict[str, Any]:
+def _conditions(design: "Design") -> dict[str, Any]:
     """The delays and events are those of the constants' usual values."""
-    system, events = fit.problem.system, []
+    system, unit, events = design.system, design.unit, []
     states, inputs = names(system.states), names(system.inputs)
     rows = unit.numbers[len(inputs) :].reshape(-1, 2 + len(states)).tolist()
     for event, (time, duration, *amounts) in zip(system.events, rows, strict=True):
@@ -196,6 +197,7 @@ def _parsed(content: dict[str, Any]) -> Metadata:
         longest_gap=float(settings["longest_gap"]),
         robust=bool(settings["robust"]),
         values={name: float(value) for name, value in settings["parameters"].items()},
+        tracked=tuple(content.get("tracked", ())),
         constants=list(added["constants"]),
         events=None if added["events"] is None else tuple(Event(**event) for event in added["events"]),
     )

@@ -25,18 +25,21 @@ def vagueness(model: Model, prior: Prediction, span: Interval, setting: Setting,
     return tf.reduce_max(tf.where(tf.math.is_nan(span.outputs), tf.constant(0, tf.float64), ratio), 0)
 
 
-def is_lost(before: tf.Tensor, vague: tf.Tensor, tuning: Tuning) -> tf.Tensor:
+def is_lost(before: tf.Tensor, vague: tf.Tensor, tuning: Tuning, moving: int) -> tf.Tensor:
     """Vaguer than at the start, or no longer locked on after one step from the sharp covariance `before`."""
-    sharp = tf.reduce_max(_shares(before, np.arange(len(tuning.std)), tuning.std), 0) < _SHARP
+    sharp = tf.reduce_max(_shares(before, np.arange(moving), tuning.std), 0) < _SHARP
     return vague > tf.where(sharp, tf.constant(LOCKED_ON, tf.float64), tuning.restart_above)
 
 
-def restarted(prior: Prediction, lost: tf.Tensor, broad: np.ndarray) -> Prediction:
+def restarted(prior: Prediction, lost: tf.Tensor, broad: np.ndarray, moving: int) -> Prediction:
     """The broad spread for the streams that are lost, with no link to their past.
 
     Over a long gap the linearisation stretches the belief into a thin needle. The truth is not on it, so the next
-    sample would give a wrong state with a small spread.
+    sample would give a wrong state with a small spread. The states after the first `moving` are tracked parameters,
+    which keep what is known of them.
     """
+    if (tracked := np.arange(len(broad)) >= moving).any():
+        lost = lost & ~np.outer(tracked, tracked)[:, :, None]
     return prior._replace(
         covariance=tf.where(lost, np.diag(broad**2)[:, :, None], prior.covariance),
         transition=tf.where(lost, tf.constant(0, tf.float64), prior.transition),

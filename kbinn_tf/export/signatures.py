@@ -6,11 +6,10 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from kbinn_tf.analysis.fit import Fit
+from kbinn_tf.export.design import Design
 from kbinn_tf.export.health import Health, Scoring, health_of, is_ok
 from kbinn_tf.export.schedules import graph_numbers, graph_rows
 from kbinn_tf.export.step import stream_outputs, stream_step
-from kbinn_tf.export.tuning import Tuning
 from kbinn_tf.export.unit import Unit
 from kbinn_tf.filtering.scan import scan
 from kbinn_tf.graph.algebra import floats
@@ -20,10 +19,20 @@ from kbinn_tf.model.system import names
 Tensors = dict[str, tf.Tensor]
 
 
-def saved_module(fit: Fit, tuning: Tuning, unit: Unit) -> tuple[tf.Module, dict[str, Any]]:
+def saved_module(design: Design) -> tuple[tf.Module, dict[str, Any]]:
     """The object to save, and its signatures."""
-    model, module, scoring = fit.problem.model, tf.Module(), Scoring(fit.problem.system.outputs, fit.robust)
-    module.step, module.outputs = stream_step(fit, tuning, unit), stream_outputs(fit, unit)
+    module, signatures = filtering_module(design)
+    module.outputs = stream_outputs(design)
+    signatures["trajectory"] = _signature(lambda given: _trajectory(design, given["t"]), {"t": floats(None)})
+    # Only the plain variables: TensorFlow's C++ loader cannot restore a Keras model that a module holds.
+    module.weights = list(signatures["trajectory"].variables)
+    return module, signatures
+
+
+def filtering_module(design: Design) -> tuple[tf.Module, dict[str, Any]]:
+    """The same, with only what filters."""
+    model, tuning, unit, module = design.model, design.tuning, design.unit, tf.Module()
+    module.step, scoring = stream_step(design), Scoring(design.system.outputs, design.robust)
     n, usual = model.states, unit.parameters[unit.constants]
     samples = {"t": floats(None, None), "y": floats(None, None, model.outputs)}
     samples |= {"u": floats(None, None, model.inputs)} if model.inputs else {}
@@ -34,7 +43,7 @@ def saved_module(fit: Fit, tuning: Tuning, unit: Unit) -> tuple[tf.Module, dict[
 
         def numbers(constants: tf.Tensor) -> tf.Tensor:
             parameters = unit.by_stream(constants, tf.reduce_sum(constants, 0))
-            return graph_numbers(agenda, unit.numbers, names(fit.problem.system.parameters), parameters, len(usual) > 0)
+            return graph_numbers(agenda, unit.numbers, names(design.system.parameters), parameters, len(usual) > 0)
 
         module.numbers = graph_function(numbers, floats(len(usual), None))
 
@@ -63,12 +72,9 @@ def saved_module(fit: Fit, tuning: Tuning, unit: Unit) -> tuple[tf.Module, dict[
     signatures = {
         "serving_default": _signature(with_defaults, samples),
         "resume": _signature(with_defaults, samples | prior),
-        "trajectory": _signature(lambda given: _trajectory(fit, given["t"]), {"t": floats(None)}),
     }
     if own:
         signatures["for_unit"] = _signature(with_defaults, samples | own | prior)
-    # Only the plain variables: TensorFlow's C++ loader cannot restore a Keras model that a module holds.
-    module.weights = list(signatures["trajectory"].variables)
     return module, signatures
 
 
@@ -141,10 +147,14 @@ def _rows(given: Tensors, longest_gap: float) -> tuple[tf.Tensor, tf.Tensor]:
     return tf.transpose(table, [1, 2, 0]), tf.transpose(usable)
 
 
-def _trajectory(fit: Fit, time: tf.Tensor) -> Tensors:
-    first, last = (tf.constant(end) for end in fit.problem.series[0].time[[0, -1]])
+def _trajectory(design: Design, time: tf.Tensor) -> Tensors:
+    first, last = (tf.constant(end) for end in design.span)
     inside = (time >= first) & (time <= last)
-    mean, covariance = fit.trajectory(tf.where(inside, time, first))
+    if design.trajectory is None:
+        n, inside = design.model.states, tf.zeros_like(inside)
+        mean, covariance = time[:, None] * np.ones(n), time[:, None, None] * np.ones((n, n))
+    else:
+        mean, covariance = design.trajectory(tf.where(inside, time, first))
     return {
         "mean": tf.where(inside[:, None], mean, np.nan),
         "covariance": tf.where(inside[:, None, None], covariance, np.nan),

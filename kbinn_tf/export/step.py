@@ -6,14 +6,14 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from kbinn_tf.analysis.fit import Fit
+from kbinn_tf.export.design import Design
+from kbinn_tf.export.lean import Lean
 from kbinn_tf.export.searching import LOCKED_ON, is_lost, restarted, vagueness
-from kbinn_tf.export.tuning import Tuning
-from kbinn_tf.export.unit import Unit
 from kbinn_tf.filtering.step import Interval, Setting, Step, interval_of, predict, row_size, update
 from kbinn_tf.filtering.substeps import Prediction
 from kbinn_tf.graph.algebra import apply, floats, identity, product, wrap
 from kbinn_tf.graph.linearisation import Linearisation, Model, graph_function
+from kbinn_tf.graph.unrolling import NoScalarForm
 
 _MOST_RELINEARISATIONS = 20
 # A sensor is linearised again while the error of doing so exceeds this many standard deviations of its noise.
@@ -21,31 +21,33 @@ _LINEARISATION_ERROR = 0.5
 _UNEXPLAINED = 5.0
 
 
-def stream_step(fit: Fit, tuning: Tuning, unit: Unit) -> Any:
+def stream_step(design: Design) -> Any:
     """(mean, covariance, row) → the fields of a Track. Its arguments and results are part of the export's format.
 
     A row is the unit's constants and then the columns of `interval_of`, by streams.
     """
-    model, start, integration, floor = fit.problem.model, fit.views[0].start, fit.integration, tuning.floor
-    floored = _with_floor(model, fit.problem.free.columns, floor) if floor.any() else model
+    model, tuning, unit, integration = design.model, design.tuning, design.unit, design.integration
+    floor, moving = tuning.floor, model.states - len(design.tracked)
+    floored = _with_floor(design)
     own = len(unit.constants)
-    process = np.r_[start.process_variance, np.ones(floor.shape[1] * floor.any())]
+    process = np.r_[design.process_variance, np.ones(floor.shape[1] * floor.any())]
 
     def step(mean: tf.Tensor, covariance: tf.Tensor, row: tf.Tensor) -> list[tf.Tensor]:
         span = interval_of(model, row[own:] if own else row)
         setting = Setting(
             parameters=unit.by_stream(row[:own], span.end),
             process_variance=tf.constant(process[:, None]),
-            noise_variance=tf.constant(start.noise_variance[:, None]),
+            noise_variance=tf.constant(design.noise_variance[:, None]),
             tolerance=tf.constant(integration.tolerance[:, None]),
             resolution=tf.constant(integration.resolution, tf.float64),
-            robust=tf.constant(float(fit.robust), tf.float64),
+            robust=None,
         )
         prior = predict(floored, integration.stiff, mean, covariance, span, setting)
         vague = vagueness(model, prior, span, setting, tuning.std)
         if tuning.restart_above is not None:
-            prior = restarted(prior, is_lost(covariance, vague, tuning) & (span.end > span.start), tuning.std)
-        if fit.robust:
+            lost = is_lost(covariance, vague, tuning, moving) & (span.end > span.start)
+            prior = restarted(prior, lost, tuning.std, moving)
+        if design.robust:
             # Before it has locked on, a filter would take the truth for an outlier.
             setting = setting._replace(robust=tf.cast(vague < LOCKED_ON, tf.float64))
         result = (update if model.read_states else _iterated_update)(model, prior, span, setting)
@@ -57,9 +59,9 @@ def stream_step(fit: Fit, tuning: Tuning, unit: Unit) -> Any:
     )
 
 
-def stream_outputs(fit: Fit, unit: Unit) -> Any:
+def stream_outputs(design: Design) -> Any:
     """(states, constants and inputs, time) → g without noise, with the points last. Part of the format too."""
-    model, own = fit.problem.model, len(unit.constants)
+    model, unit, own = design.model, design.unit, len(design.unit.constants)
 
     def outputs(x: tf.Tensor, u: tf.Tensor, t: tf.Tensor) -> tf.Tensor:
         return model.output(x, u[own:], unit.by_stream(u[:own], t), t)
@@ -67,16 +69,25 @@ def stream_outputs(fit: Fit, unit: Unit) -> Any:
     return graph_function(outputs, floats(model.states, None), floats(own + model.inputs, None), floats(None))
 
 
-def _with_floor(model: Model, columns: np.ndarray, floor: np.ndarray) -> Model:
+def _with_floor(design: Design) -> Model:
     """The model with one more source of process noise, of density 1, for each direction of the floor."""
+    model, floor = design.model, design.tuning.floor
+    directions = np.zeros((model.parameters, floor.shape[1] * floor.any()))
+    directions[design.columns] = floor[:, : directions.shape[1]]
+    try:
+        lean = Lean(model, design.unit.parameters, design.unit.constants, directions)
+    except NoScalarForm:
+        lean = None
 
     def dynamics(*arguments: tf.Tensor) -> Linearisation:
-        f = model.dynamics(*arguments)
+        f = (lean or model).dynamics(*arguments)
+        if not floor.any():
+            return f
+        slope = f.parameter if lean else product(f.parameter, tf.constant(directions[:, :, None]))
         own = identity(model.states) + tf.zeros_like(f.state) if f.noise is None else f.noise
-        slope = f.parameter if len(columns) == model.parameters else tf.gather(f.parameter, columns, axis=1)
-        return f._replace(noise=tf.concat([own, product(slope, tf.constant(floor[:, :, None]))], 1))
+        return f._replace(noise=tf.concat([own, slope], 1))
 
-    return _Altered(model, dynamics=dynamics)  # type: ignore[return-value]
+    return _Altered(model, dynamics=dynamics, rate=(lean or model).rate)  # type: ignore[return-value]
 
 
 def _iterated_update(model: Model, prior: Prediction, span: Interval, setting: Setting) -> Step:

@@ -7,7 +7,7 @@ import tensorflow as tf
 
 from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.model.schedule import Agenda
-from kbinn_tf.model.system import names
+from kbinn_tf.model.system import System, names
 from kbinn_tf.problem.timeline import numbers_of
 
 
@@ -32,7 +32,11 @@ def unit_of(fit: Fit) -> Unit:
     parameters = np.where(free.index[0] >= 0, fit.views[0].start.parameters, free.usual)
     given = {name for each in series for name in each.constants}
     constants = [column for column, name in enumerate(names(system.parameters)) if name in given]
-    if series[0].schedule is None:
+    return unit_at(system, parameters, constants, series[0].schedule is not None)
+
+
+def unit_at(system: System, parameters: np.ndarray, constants: list[int], scheduled: bool) -> Unit:
+    if not scheduled:
         return Unit(parameters, constants, None, np.zeros(0))
     agenda = Agenda(system.events, names(system.states), system.inputs)
     return Unit(parameters, constants, agenda, numbers_of(agenda, names(system.parameters), parameters[None])[0])

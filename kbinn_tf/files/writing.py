@@ -3,6 +3,7 @@
 import csv
 import io
 import os
+import shutil
 import uuid
 from collections.abc import Iterable, Mapping, Sequence
 from pathlib import Path
@@ -64,6 +65,39 @@ def write_new(path: str | os.PathLike[str], content: bytes) -> Path:
             raise InputError(f"{path} exists and is not overwritten. Move it, or choose another place.") from None
         raise InputError(f"{path} cannot be written: {error.strerror}. Choose another place.") from None
     return path
+
+
+def write_all(files: Mapping[Path, bytes]) -> None:
+    """Write files that do not exist yet, in this order. If one fails, the others are taken back."""
+    ours = []
+    try:
+        for path, content in files.items():
+            # Listed first, because an interrupt can come between the writing and the next line.
+            ours.append(path)
+            try:
+                write_new(path, content)
+            except InputError:
+                ours.pop()  # If a file is there, it is someone else's.
+                raise
+    except BaseException:
+        for path in ours:
+            path.unlink(missing_ok=True)
+        raise
+
+
+def write_folder(folder: Path, files: Mapping[str, bytes]) -> Path:
+    """The same by name. A folder that does not exist yet appears with all of them, in one rename."""
+    if not os.path.lexists(folder):
+        draft = folder.parent / f".{uuid.uuid4().hex}.partial"
+        try:
+            write_all({draft / name: content for name, content in files.items()})
+            return draft.rename(folder)
+        except (InputError, OSError):
+            pass  # Writing in place names the cause, or joins a folder that has appeared meanwhile.
+        finally:
+            shutil.rmtree(draft, ignore_errors=True)
+    write_all({folder / name: content for name, content in files.items()})
+    return folder
 
 
 def _publish(draft: Path, path: Path) -> None:

@@ -26,7 +26,7 @@ class Setting(NamedTuple):
     noise_variance: Any  # [levels, lanes]; see `graph.sensors`
     tolerance: Any  # [states, lanes], for the integrator's low-order error estimate
     resolution: Any  # [], the time to which a kink is located, and the substep of a state stuck at a jump
-    robust: Any  # [], 1 to give outliers no weight and 0 otherwise
+    robust: Any  # [], 1 to give outliers no weight and 0 otherwise, or None where that is known ahead
 
 
 class Interval(NamedTuple):
@@ -163,7 +163,10 @@ def update(model: Model, prior: Prediction, span: Interval, setting: Setting) ->
             shift, share = below_limit(innovation * tf.math.rsqrt(variance))
             expected = tf.where(below, shift * tf.sqrt(variance), innovation)
             learnt = tf.where(below, share * column, column)
-        gain = column * (inlier_weight(setting.robust * tf.square(expected) / variance) / variance)
+        if setting.robust is None:
+            gain = column / variance
+        else:
+            gain = column * (inlier_weight(setting.robust * tf.square(expected) / variance) / variance)
         mean = mean + gain * expected
         covariance = covariance - tf.expand_dims(gain, 1) * learnt
         if logarithmic:

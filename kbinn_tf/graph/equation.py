@@ -56,6 +56,9 @@ class Equation:
                 reached.update(tensor.name for tensor in operation.outputs)
         return reached
 
+    def reads(self, argument: int) -> bool:
+        return not self.downstream([argument]).isdisjoint(tensor.name for tensor in self._results)
+
     def fingerprint(self) -> bytes:
         """Equal for two equations that compute the same, whichever Python function made them."""
         digest = hashlib.sha256()

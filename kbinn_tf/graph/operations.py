@@ -4,6 +4,7 @@ import functools
 import inspect
 from typing import Any
 
+import numpy as np
 import tensorflow as tf
 
 
@@ -23,6 +24,18 @@ def rebuild(operation: tf.Operation, inputs: list[tf.Tensor]) -> Any:
         value = operation.get_attr(name)
         given[name] = tf.float64 if value is tf.float32 else value
     return getattr(tf.raw_ops, operation.type)(**{keywords[name]: value for name, value in given.items()})
+
+
+def run(kind: str, *arguments: Any) -> Any:
+    """An operation without attributes. If no argument is a tensor, it is done at once and gives a NumPy value."""
+    if any(map(tf.is_tensor, arguments)):
+        return getattr(tf.raw_ops, kind)(**dict(zip(_keywords(kind), map(_tensor, arguments), strict=False)))
+    with tf.init_scope():
+        return np.asarray(run(kind, *map(_tensor, arguments)))
+
+
+def _tensor(value: Any) -> tf.Tensor:
+    return value if tf.is_tensor(value) else tf.constant(np.asarray(value))
 
 
 def python_names(definition: Any) -> dict[str, str]:

@@ -92,8 +92,9 @@ def estimate_figure(estimator: Any, record: "Record", estimate: Any) -> Sheet:
             )
 
         traces = [trace(output, "measured", readings[name]) for name, output in outputs.items() if name not in direct]
+        roles = dict.fromkeys(getattr(estimator, "tracked", ()), "tracked") | dict.fromkeys(direct, "measured")
         traces += [
-            trace(state, "measured" if state.name in direct else "state", mean[:, index], std[rows, index])
+            trace(state, roles.get(state.name, "state"), mean[:, index], std[rows, index])
             for index, state in enumerate(estimator.states)
         ]
         return Column(heading, time[rows], traces)

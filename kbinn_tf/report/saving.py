@@ -8,7 +8,7 @@ from typing import TYPE_CHECKING
 from kbinn_tf.analysis.findings import Findings
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.files import result_file
-from kbinn_tf.files.writing import write_new
+from kbinn_tf.files.writing import write_all
 from kbinn_tf.report.diagnostics import candidates_figure, force_figure, history_figure, residuals_figure
 from kbinn_tf.report.figures import states_figure
 from kbinn_tf.report.page import page
@@ -37,7 +37,7 @@ def save(
     files[_PAGE] = page(result, fit, pictures, command, truth).encode(errors="replace")
     # Written last, so that even after a power cut it stands for a whole folder.
     files[result_file.NAME] = result_file.json_bytes(result)
-    _write_all({directory / name: content for name, content in files.items()})
+    write_all({directory / name: content for name, content in files.items()})
 
 
 def _pictures(result: Findings, fit: "Fit | None", account: "Account | None") -> dict[str, bytes]:
@@ -53,20 +53,3 @@ def _pictures(result: Findings, fit: "Fit | None", account: "Account | None") ->
 
             sheets["overview"] = overview_figure(fit)
     return {name: sheet.png() for name, sheet in sheets.items() if sheet}
-
-
-def _write_all(files: Mapping[Path, bytes]) -> None:
-    ours = []
-    try:
-        for path, content in files.items():
-            # Listed first, because an interrupt can come between the writing and the next line.
-            ours.append(path)
-            try:
-                write_new(path, content)
-            except InputError:
-                ours.pop()  # If a file is there, it is someone else's.
-                raise
-    except BaseException:
-        for path in ours:
-            path.unlink(missing_ok=True)
-        raise

@@ -107,3 +107,15 @@ def test_a_new_process_gets_the_same_parameters_and_states(cart, tmp_path):
     printed = subprocess.run(command, cwd=tmp_path, env=environment, check=True, capture_output=True, text=True)
     assert printed.stdout.strip() == ascii(cart.result.parameters)
     np.testing.assert_array_equal(np.load(tmp_path / "mean.npy"), cart.estimator.filter(cart.record(9)).mean)
+
+
+def test_the_warm_up_file_replays_on_the_loader(cart):
+    """Its messages are taken apart by the loader's own reader, with the field numbers of prediction_log.proto."""
+    session, replayed = c_loader.Session(cart.version), []
+    for record in tf.data.TFRecordDataset(str(cart.version / "assets.extra/tf_serving_warmup_requests")):
+        (request,) = c_loader._field(c_loader._field(record.numpy(), 6)[0], 1)
+        replayed.append(c_loader._field(c_loader._field(request, 1)[0], 3)[0].decode())
+        given = {name: tf.io.parse_tensor(each, tf.float64).numpy() for name, each in c_loader._map(request, 2).items()}
+        assert given.keys() == session.signatures[replayed[-1]][0].keys()
+        assert np.isfinite(session.run(replayed[-1], **given)["mean"]).all()
+    assert sorted(replayed) == ["resume", "serving_default", "trajectory"]

@@ -1,0 +1,146 @@
+"""Scalar arithmetic as C99 statements."""
+
+import math
+from collections import Counter, defaultdict
+from collections.abc import Mapping
+
+from kbinn_tf.graph.scalars import Loop, Node, Scalar, needed
+
+_SIGNS = {"AddV2": "+", "Sub": "-", "Mul": "*", "RealDiv": "/", "Less": "<", "LessEqual": "<=", "Greater": ">"}
+_SIGNS |= {"GreaterEqual": ">=", "Equal": "==", "NotEqual": "!=", "LogicalAnd": "&&", "LogicalOr": "||"}
+_FORMS = {"Neg": "(-{})", "LogicalNot": "(!{})", "SelectV2": "({} ? {} : {})", "Abs": "fabs({})", "Round": "rint({})"}
+_FORMS |= {"IsNan": "(isnan({}) != 0)", "IsInf": "(isinf({}) != 0)", "IsFinite": "(isfinite({}) != 0)"}
+# What math.h lacks, or does otherwise with a NaN. Only those in use are written, since C warns of the others.
+_HELPERS = {
+    "Square": "static double square(double x) { return x * x; }",
+    "Maximum": "static double maximum(double x, double y) { return x > y || isnan(x) ? x : y; }",
+    "Minimum": "static double minimum(double x, double y) { return x < y || isnan(x) ? x : y; }",
+    "Sign": "static double sign(double x) { return x > 0 ? 1.0 : x < 0 ? -1.0 : x; }",
+    "Sigmoid": "static double sigmoid(double x) { return x < -700 ? 0.0 : 1 / (1 + exp(-x)); }",
+    "Softplus": "static double softplus(double x) { return (x > 0 ? x : 0.0) + log1p(exp(-fabs(x))); }",
+    "FloorMod": """static double floormod(double x, double y)
+{
+    const double rest = fmod(x, y);
+    return rest != 0 && (rest < 0) != (y < 0) ? rest + y : rest;
+}""",
+    "GatherV2": """static double gatherv2(double at, const double *table, int size)
+{
+    return at >= 0 && at < size ? table[(int)at] : NAN;
+}""",
+    **{
+        kind: f"""static double {kind.lower()}(double x, const double *table, int size)
+{{
+    int low = 0, high = size;
+    while (low < high) {{
+        const int middle = low + (high - low) / 2;
+        if (table[middle] {sign} x) low = middle + 1; else high = middle;
+    }}
+    return low;
+}}"""
+        for kind, sign in (("UpperBound", "<="), ("LowerBound", "<"))
+    },
+}
+_LONGEST_EXPRESSION = 60
+
+
+def literal(value: float) -> str:
+    if isinstance(value, bool):
+        return str(int(value))
+    text = "NAN" if math.isnan(value) else "INFINITY" if math.isinf(value) else repr(abs(float(value)))
+    return f"(-{text})" if value < 0 else text
+
+
+class Printer:
+    """Collects the helpers and the tables that its functions need."""
+
+    def __init__(self) -> None:
+        self._kinds: set[str] = set()
+        self._tables: dict[tuple[float, ...], str] = {}
+
+    @property
+    def preamble(self) -> list[str]:
+        tables = [f"static const double {name}[] = {initialiser(table)};" for table, name in self._tables.items()]
+        return [*(text for kind, text in _HELPERS.items() if kind in self._kinds), *tables]
+
+    def body(self, results: Mapping[str, Scalar]) -> str:
+        """Statements that assign each result to the place that its key names. An input is read as name[index]."""
+        nodes = needed(list(results.values()))
+        self._kinds.update(node.kind for node in nodes)
+        self._uses = Counter(part for node in nodes for part in node.parts if isinstance(part, Node))
+        self._texts: dict[Node, str] = {}
+        # A node belongs to the innermost loop whose variables it depends on. None stands for no loop.
+        self._blocks: dict[Loop | None, list[Node]] = defaultdict(list)
+        homes: dict[Node, Loop | None] = {}
+        around: list[Loop | None] = [None]
+        for node in nodes:
+            if node.kind == "Carried":
+                around[node.depth :] = [node.detail[0]]
+            homes[node] = around[node.depth]
+            self._blocks[homes[node]].append(node)
+        self._homes, self._results = homes, {value for value in results.values() if isinstance(value, Node)}
+        for loop in filter(None, self._blocks):
+            self._results.update(each for each in (loop.condition, *loop.following) if isinstance(each, Node))
+        lines = self._block(None) + [f"{place} = {self._text(value)};" for place, value in results.items()]
+        return "\n".join(f"    {line}" for line in lines)
+
+    def _block(self, loop: Loop | None) -> list[str]:
+        lines, checked = [], loop is None
+        for node in self._blocks[loop]:
+            if loop is not None and not checked and node.number > getattr(loop.condition, "number", 0):
+                lines.append(f"if (!{self._text(loop.condition)}) break;")
+                checked = True
+            if node.kind == "Final":
+                inner, place = node.detail
+                lines += self._loop(inner) if inner.carried[place] not in self._texts else []
+                self._texts[node] = self._texts[inner.carried[place]]
+            elif node.kind != "Carried":
+                lines += self._defined(node)
+        return [*lines, f"if (!{self._text(loop.condition)}) break;"] if loop and not checked else lines
+
+    def _loop(self, loop: Loop) -> list[str]:
+        live = [(place, node) for place, node in enumerate(loop.carried) if node in self._homes]
+        self._texts |= {node: f"v{node.number}" for _, node in live}
+        lines = [f"{_type(node)} v{node.number} = {self._text(loop.first[place])};" for place, node in live]
+        inside = self._block(loop)
+        # One variable may take another's old value.
+        old = [(place, node) for place, node in live if getattr(loop.following[place], "kind", "") == "Carried"]
+        inside += [
+            f"const {_type(node)} next{node.number} = {self._text(loop.following[place])};" for place, node in old
+        ]
+        for place, node in live:
+            value = f"next{node.number}" if (place, node) in old else self._text(loop.following[place])
+            inside.append(f"v{node.number} = {value};")
+        return [*lines, "for (;;) {", *(f"    {line}" for line in inside), "}"]
+
+    def _defined(self, node: Node) -> list[str]:
+        """A short expression that is used once is written where it is used."""
+        parts = list(map(self._text, node.parts))
+        if node.kind == "Input":
+            text = "{}[{}]".format(*node.detail)
+        elif node.kind in _SIGNS:
+            text = f"({parts[0]} {_SIGNS[node.kind]} {parts[1]})"
+        elif node.kind in _FORMS:
+            text = _FORMS[node.kind].format(*parts)
+        else:
+            if node.detail is not None:
+                parts += [self._tables.setdefault(node.detail, f"table{len(self._tables)}"), str(len(node.detail))]
+            text = f"{node.kind.lower()}({', '.join(parts)})"
+        lone = self._uses[node] == 1 and node not in self._results and node.kind != "Input"
+        if lone and len(text) < _LONGEST_EXPRESSION:
+            self._texts[node] = text
+            return []
+        self._texts[node] = f"v{node.number}"
+        return [f"const {_type(node)} v{node.number} = {text[1:-1] if text.startswith('(') else text};"]
+
+    def _text(self, value: Scalar) -> str:
+        return self._texts[value] if isinstance(value, Node) else literal(value)
+
+
+def initialiser(values: tuple[float, ...] | list[float]) -> str:
+    texts = [literal(value).strip("()") for value in values]
+    rows = [", ".join(texts[first : first + 4]) for first in range(0, len(texts), 4)]
+    return f"{{{rows[0]}}}" if len(rows) == 1 else "{\n    " + ",\n    ".join(rows) + "\n}"
+
+
+def _type(node: Node) -> str:
+    return "int" if node.logical else "double"

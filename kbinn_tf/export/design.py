@@ -1,0 +1,131 @@
+"""All that an export needs of a fit, and its form in result.json, from which a later process can export."""
+
+from collections.abc import Callable, Mapping
+from typing import Any, NamedTuple
+
+import numpy as np
+
+from kbinn_tf.analysis.findings import Findings
+from kbinn_tf.analysis.fit import Fit
+from kbinn_tf.base.errors import InputError
+from kbinn_tf.export.tuning import Tuning, tuning_of
+from kbinn_tf.export.unit import Unit, unit_at, unit_of
+from kbinn_tf.filtering.sweep import Integration
+from kbinn_tf.graph.linearisation import Model, check_fittable, model_of
+from kbinn_tf.model.system import System, names
+from kbinn_tf.problem.problem import linearise_at
+
+_REHEARSED_ROWS = 64
+
+
+class Design(NamedTuple):
+    system: System
+    model: Model
+    unit: Unit
+    tuning: Tuning
+    integration: Integration
+    robust: bool
+    columns: np.ndarray  # the parameters that the rows of the tuning's floor stand for
+    process_variance: np.ndarray
+    noise_variance: np.ndarray
+    initial: np.ndarray  # of the first record, as are the next three
+    span: np.ndarray  # its first and last time
+    spacing: float
+    rehearsal: tuple[np.ndarray, np.ndarray, np.ndarray]  # its first times, outputs and inputs
+    trajectory: Callable[..., Any] | None  # None once the networks are gone
+    tracked: Mapping[str, float]  # the parameters that are the last states, with their walks
+
+
+def design_of(fit: Fit) -> Design:
+    problem, view, rows = fit.problem, fit.views[0], slice(_REHEARSED_ROWS)
+    series, start = view.series, view.start
+    return Design(
+        system=problem.system,
+        model=problem.model,
+        unit=unit_of(fit),
+        tuning=tuning_of(fit),
+        integration=fit.integration,
+        robust=fit.robust,
+        columns=problem.free.columns,
+        process_variance=start.process_variance,
+        noise_variance=start.noise_variance,
+        initial=view.mean[0],
+        span=series.time[[0, -1]],
+        spacing=series.spacing,
+        rehearsal=(series.time[rows], series.outputs[rows], series.inputs[rows]),
+        trajectory=fit.trajectory,
+        tracked={},
+    )
+
+
+def stored(design: Design) -> dict[str, list[float]]:
+    """As flat lists of numbers by name."""
+    unit, tuning, integration = design.unit, design.tuning, design.integration
+    parts: dict[str, Any] = {
+        **{"parameters": unit.parameters, "constants": unit.constants, "scheduled": unit.agenda is not None},
+        **{"prior_mean": tuning.mean, "prior_std": tuning.std, "floor": tuning.floor, "columns": design.columns},
+        **{"longest_gap": tuning.longest_gap, "restart_above": tuning.restart_above or [], "robust": design.robust},
+        **{"stiff": integration.stiff, "tolerance": integration.tolerance, "resolution": integration.resolution},
+        **{"process_variance": design.process_variance, "noise_variance": design.noise_variance},
+        **{"initial": design.initial, "span": design.span, "spacing": design.spacing},
+        **dict(zip("tyu", design.rehearsal, strict=True)),
+        "probes": _probes(design),
+    }
+    return {name: np.ravel(values).astype(float).tolist() for name, values in parts.items()}
+
+
+def restored(result: Findings, system: System) -> Design:
+    """Refuses a system whose equations are not those that were fitted."""
+    if not isinstance(system, System):
+        raise InputError(f"The system is a {type(system).__name__}. Pass the kb.System that was fitted.")
+    model, parts = model_of(system), {name: np.array(values) for name, values in result.estimator.items()}
+    check_fittable(model)
+    try:
+        columns, rows = parts["columns"].astype(int), len(parts["t"])
+        floor, restart = parts["floor"].reshape(len(columns), len(columns)), parts["restart_above"].tolist() or [None]
+        mean, std = (parts[name].reshape(model.states) for name in ("prior_mean", "prior_std"))
+        parameters, constants = parts["parameters"].reshape(model.parameters), parts["constants"].astype(int).tolist()
+        design = Design(
+            system=system,
+            model=model,
+            unit=unit_at(system, parameters, constants, bool(parts["scheduled"].item())),
+            tuning=Tuning(mean, std, floor, parts["longest_gap"].item(), restart[0]),
+            integration=Integration(bool(parts["stiff"].item()), parts["tolerance"], parts["resolution"].item()),
+            robust=bool(parts["robust"].item()),
+            columns=columns,
+            process_variance=parts["process_variance"].reshape(model.states),
+            noise_variance=parts["noise_variance"].reshape(model.levels),
+            initial=parts["initial"].reshape(model.states),
+            span=parts["span"].reshape(2),
+            spacing=parts["spacing"].item(),
+            rehearsal=(parts["t"], parts["y"].reshape(rows, model.outputs), parts["u"].reshape(rows, model.inputs)),
+            trajectory=None,
+            tracked={},
+        )
+        same = np.allclose(_probes(design), parts["probes"], rtol=1e-9, atol=0, equal_nan=True)
+    except (KeyError, ValueError, IndexError):
+        same = False
+    if not same or [names(system.states), names(system.outputs)] != [[*result.process_noise], [*result.noise_std]]:
+        raise InputError(
+            f'The system "{system.name}" is not the one that this result was fitted with: its equations, events or '
+            "parts differ. Give the model as it was then, or fit again."
+        )
+    return design
+
+
+def _probes(design: Design) -> np.ndarray:
+    """The equations at a few points, with what else of the system an export takes from it."""
+    model, system, random = design.model, design.system, np.random.RandomState(0)
+    x = design.tuning.mean + design.tuning.std * random.uniform(-0.1, 0.1, (3, model.states))
+    point = (
+        x,
+        random.uniform(0.5, 2, (3, model.inputs)),
+        design.unit.parameters,
+        design.span[0] + np.ptp(design.span) * random.rand(3),
+    )
+    with np.errstate(all="ignore"):
+        f, g = (linearise_at(function, *point) for function in (model.dynamics, model.measurement))
+    gains = [np.sum(each.noise) for each in (f, g) if each.noise is not None]
+    declared = [model.lower, model.upper, model.angles, model.linear_holds, model.sensors.limits, model.cubic]
+    timing = [len(system.events), np.sum(design.unit.numbers), sum(signal.delay != 0 for signal in system.inputs)]
+    return np.concatenate([np.ravel(each) for each in (f.value, g.value, gains, *declared, timing)]).astype(float)

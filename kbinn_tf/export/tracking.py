@@ -1,0 +1,105 @@
+"""Parameters that drift: each becomes a further state, which walks at random from its estimate."""
+
+import dataclasses
+import math
+import numbers
+from collections.abc import Mapping
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+
+from kbinn_tf.analysis.findings import Findings
+from kbinn_tf.base.errors import InputError, suggest
+from kbinn_tf.export.design import Design
+from kbinn_tf.export.unit import unit_at
+from kbinn_tf.graph.linearisation import model_of
+from kbinn_tf.graph.tracing import Values
+from kbinn_tf.model.parts import State
+from kbinn_tf.model.system import System, names, takes_noise
+
+
+def walks_of(system: System, track: object) -> dict[str, float]:
+    """In the order given. Refuses what cannot be tracked, which is known before a fit."""
+    if not isinstance(track := {} if track is None else track, Mapping):
+        raise InputError(f'track is {track!r}. Give each parameter\'s walk per √time, such as {{"k": 0.3}}.')
+    known, model = names(system.parameters), model_of(system)
+    for name, walk in track.items():
+        if name not in known:
+            raise InputError(f'track has "{name}", which is no parameter. {suggest(name, known)}')
+        if isinstance(walk, bool) or not isinstance(walk, numbers.Real) or not 0 < float(walk) < 1e150:
+            raise InputError(f'track: the walk of "{name}" is {walk!r}. Give a positive standard deviation per √time.')
+        if name in names(system.states):
+            raise InputError(f'track has "{name}", but a state has that name too. Rename one of them.')
+        place = model.states + model.inputs + known.index(name)
+        if not any(equation.reads(place) for equation in (model.f, model.g) if equation):
+            raise InputError(
+                f'track has "{name}", which is in neither the dynamics nor the measurement. A parameter of a start, '
+                "an event, a delay or a noise cannot be tracked: leave it out."
+            )
+    return {name: float(walk) for name, walk in track.items()}
+
+
+def with_tracking(design: Design, result: Findings, track: object) -> Design:
+    if not (walks := walks_of(design.system, track)):
+        return design
+    system, unit, tuning = design.system, design.unit, design.tuning
+    columns = [names(system.parameters).index(name) for name in walks]
+    for column in set(columns) & set(unit.constants):
+        name = system.parameters[column].name
+        raise InputError(f'track has "{name}", which each record gives as a constant. Fit it, or leave it out.')
+    values, rates = unit.parameters[columns], np.array(list(walks.values()))
+    # Never quite certain, and never vaguer than it is large.
+    errors = np.minimum([_error_of(result, name) for name in walks], np.where(values != 0, abs(values), 1.0))
+    errors = np.maximum(errors, rates * math.sqrt(design.spacing))
+    whole, size = _augmented(system, walks), np.maximum(abs(values), errors)
+
+    def trajectory(time: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        assert design.trajectory is not None
+        (mean, covariance), more = design.trajectory(time), (0, len(walks))
+        spread = np.diag(np.r_[0 * design.initial, errors] ** 2)
+        mean = tf.pad(mean, [(0, 0), more]) + np.r_[0 * design.initial, values]
+        return mean, tf.pad(covariance, [(0, 0), more, more]) + spread
+
+    return design._replace(
+        system=whole,
+        model=model_of(whole),
+        unit=unit_at(whole, unit.parameters, unit.constants, unit.agenda is not None),
+        tuning=tuning._replace(mean=np.r_[tuning.mean, values], std=np.r_[tuning.std, errors]),
+        integration=dataclasses.replace(design.integration, tolerance=np.r_[design.integration.tolerance, 1e-4 * size]),
+        process_variance=np.r_[design.process_variance, rates**2],
+        initial=np.r_[design.initial, values],
+        trajectory=trajectory if design.trajectory else None,
+        tracked=walks,
+    )
+
+
+def _error_of(result: Findings, name: str) -> float:
+    """A `per_record` parameter starts from the first record's value, and is as uncertain as the records differ."""
+    own = [result.parameters[name]] if name in result.parameters else []
+    own = own or [each for label, each in result.parameters.items() if label.startswith(f"{name}[")]
+    return math.hypot(own[0].std_error, float(np.std([each.value for each in own])))
+
+
+def _augmented(system: System, walks: Mapping[str, float]) -> System:
+    known, noisy = names(system.parameters), takes_noise(system.dynamics, "dynamics")
+
+    def drifted(x: Any, p: Any) -> Values:
+        return Values("p", {name: x[name] if name in walks else p[name] for name in known})
+
+    def dynamics(x: Any, u: Any, p: Any, t: Any, *w: Any) -> dict[str, Any]:
+        return {**system.dynamics(x, u, drifted(x, p), t, *w), **{name: w[0][name] if w else 0.0 for name in walks}}
+
+    def measurement(x: Any, u: Any, p: Any, t: Any, *v: Any) -> Any:
+        assert system.measurement is not None
+        return system.measurement(x, u, drifted(x, p), t, *v)
+
+    def with_signature(function: Any, noise: bool) -> Any:
+        return (lambda x, u, p, t, noise: function(x, u, p, t, noise)) if noise else function
+
+    tracked = [system.parameters[known.index(name)] for name in walks]
+    states = [State(each.name, unit=each.unit, lower=each.lower, upper=each.upper) for each in tracked]
+    sensor = system.measurement and with_signature(measurement, takes_noise(system.measurement, "measurement"))
+    return dataclasses.replace(
+        system, states=[*system.states, *states], dynamics=with_signature(dynamics, noisy), measurement=sensor
+    )

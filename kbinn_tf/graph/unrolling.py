@@ -1,0 +1,221 @@
+"""A traced function as arithmetic on single numbers.
+
+With every shape known, an operation that only rearranges values is run on their serial numbers, and one whose
+arguments are all constant is simply run. What is left is arithmetic, look-ups and loops.
+"""
+
+import functools
+from collections.abc import Callable, Sequence
+from typing import Any
+
+import numpy as np
+import tensorflow as tf
+from tensorflow.python.framework.function_def_to_graph import function_def_to_graph
+
+from kbinn_tf.graph.operations import rebuild
+from kbinn_tf.graph.scalars import COMPARISONS, Builder, Loop, Node, Scalar, is_logical
+
+# By operation: which of its inputs hold values, as against shapes and indices.
+_REARRANGING = {
+    **dict.fromkeys(("Reshape", "Transpose", "StridedSlice", "Slice", "Unpack", "SplitV", "Tile"), slice(1)),
+    **dict.fromkeys(("BroadcastTo", "ExpandDims", "Squeeze", "GatherV2", "GatherNd", "ReverseV2", "Pad"), slice(1)),
+    **dict.fromkeys(("MatrixBandPart", "MatrixDiagPart", "MatrixDiag"), slice(1)),
+    **{"Pack": slice(None), "ConcatV2": slice(-1), "Split": slice(1, 2), "Fill": slice(1, 2)},
+    **{"PadV2": slice(0, 3, 2), "StridedSliceGrad": slice(4, 5)},
+}
+_PASSED_ON = ("Identity", "IdentityN", "EnsureShape", "StopGradient", "PreventGradient", "CheckNumerics", "Snapshot")
+_OF_THE_SHAPE = ("Shape", "ShapeN", "Size", "Rank", "ZerosLike", "OnesLike")
+_REDUCING = {"Sum": "AddV2", "Prod": "Mul", "Max": "Maximum", "Min": "Minimum", "Any": "LogicalOr", "All": "LogicalAnd"}
+_ALIASES = {"Add": "AddV2", "Div": "RealDiv", "Select": "SelectV2", "Rint": "Round"}
+ELEMENTWISE = {
+    *("AddV2", "Sub", "Mul", "RealDiv", "Neg", "Square", "Sqrt", "Pow", "Exp", "Expm1", "Log", "Log1p", "Abs", "Sign"),
+    *("Sin", "Cos", "Tan", "Asin", "Acos", "Atan", "Atan2", "Sinh", "Cosh", "Tanh", "Asinh", "Acosh", "Atanh"),
+    *("Erf", "Erfc", "Lgamma", "Sigmoid", "Softplus", "Floor", "Ceil", "Round", "FloorMod", "Maximum", "Minimum"),
+    *(*COMPARISONS, "LogicalAnd", "LogicalOr", "LogicalNot", "IsNan", "IsInf", "IsFinite", "SelectV2"),
+}
+
+
+def _guarded(f: Any, zero_if: Scalar, value: Scalar) -> Scalar:
+    return f("SelectV2", f("Equal", zero_if, 0.0) if isinstance(zero_if, Node) else zero_if == 0, 0.0, value)
+
+
+# Operations in terms of those above, which `f` applies. TensorFlow's gradients bring most of them.
+_COMPOSED: dict[str, Callable[..., Scalar]] = {
+    "Reciprocal": lambda f, x: f("RealDiv", 1.0, x),
+    "Rsqrt": lambda f, x: f("RealDiv", 1.0, f("Sqrt", x)),
+    "DivNoNan": lambda f, x, y: _guarded(f, y, f("RealDiv", x, y)),
+    "MulNoNan": lambda f, x, y: _guarded(f, y, f("Mul", x, y)),
+    "Xlogy": lambda f, x, y: _guarded(f, x, f("Mul", x, f("Log", y))),
+    "Xlog1py": lambda f, x, y: _guarded(f, x, f("Mul", x, f("Log1p", y))),
+    "Xdivy": lambda f, x, y: _guarded(f, x, f("RealDiv", x, y)),
+    "FloorDiv": lambda f, x, y: f("Floor", f("RealDiv", x, y)),
+    "SquaredDifference": lambda f, x, y: f("Square", f("Sub", x, y)),
+    "ClipByValue": lambda f, x, low, high: f("Maximum", f("Minimum", x, high), low),
+    "Relu": lambda f, x: f("Maximum", x, 0.0),
+    "ReluGrad": lambda f, g, y: f("SelectV2", f("Greater", y, 0.0), g, 0.0),
+    "SoftplusGrad": lambda f, g, x: f("Mul", g, f("Sigmoid", x)),
+    "TanhGrad": lambda f, y, g: f("Mul", g, f("Sub", 1.0, f("Square", y))),
+    "SigmoidGrad": lambda f, y, g: f("Mul", g, f("Mul", y, f("Sub", 1.0, y))),
+    "SqrtGrad": lambda f, y, g: f("RealDiv", f("Mul", 0.5, g), y),
+    "RsqrtGrad": lambda f, y, g: f("Mul", f("Mul", -0.5, g), f("Mul", y, f("Square", y))),
+    "ReciprocalGrad": lambda f, y, g: f("Mul", f("Neg", g), f("Square", y)),
+    "AddN": lambda f, *terms: functools.reduce(functools.partial(f, "AddV2"), terms),
+}
+
+
+class NoScalarForm(Exception):
+    """Its argument is the operation."""
+
+
+class Unroller(Builder):
+    """Values are NumPy arrays: of numbers where they are constant, and otherwise of objects."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._graphs: dict[str, Any] = {}
+        self._depth = 0
+
+    def inputs(self, name: str, *shape: int) -> np.ndarray:
+        nodes = [self.new("Input", (), (name, index), False, 0) for index in range(int(np.prod(shape)))]
+        return np.array(nodes, object).reshape(shape)
+
+    def call(self, function: Any, *arguments: np.ndarray) -> list[np.ndarray]:
+        """The flat results of a concrete function."""
+        self._root = function.graph
+        self._definitions = {each.signature.name: each for each in function.graph.as_graph_def().library.function}
+        return self._run(function.graph, [*arguments, *(each.numpy() for each in function.captured_inputs)])
+
+    def _run(self, graph: Any, arguments: Sequence[np.ndarray]) -> list[np.ndarray]:
+        values = {tensor.name: value for tensor, value in zip(graph.inputs, arguments, strict=True)}
+        wanted = {tensor.op for tensor in graph.outputs}
+        for operation in reversed(operations := graph.get_operations()):
+            wanted.update(tensor.op for tensor in operation.inputs if operation in wanted)
+        for operation in (each for each in operations if each in wanted and each.type != "Placeholder"):
+            results = self._operate(operation, [values[tensor.name] for tensor in operation.inputs])
+            values |= {out.name: _settled(each, out) for out, each in zip(operation.outputs, results, strict=True)}
+        return [values[tensor.name] for tensor in graph.outputs]
+
+    def _function(self, operation: tf.Operation, attribute: str) -> Any:
+        if (name := operation.get_attr(attribute).name) not in self._graphs:
+            with self._root.as_default():
+                self._graphs[name] = function_def_to_graph(self._definitions[name])
+        return self._graphs[name]
+
+    def _operate(self, operation: tf.Operation, inputs: list[np.ndarray]) -> Sequence[np.ndarray]:
+        kind, open_ = _ALIASES.get(operation.type, operation.type), [each.dtype == object for each in inputs]
+        if kind == "Const":
+            return [tf.make_ndarray(operation.get_attr("value"))]
+        if kind in _PASSED_ON:
+            return inputs
+        if kind.endswith("PartitionedCall"):
+            return self._run(self._function(operation, "f"), inputs)
+        if kind.endswith("While"):
+            return self._loop(self._function(operation, "cond"), self._function(operation, "body"), inputs)
+        if kind in _OF_THE_SHAPE or not any(open_):
+            return _computed(operation, [np.zeros(a.shape) if a.dtype == object else a for a in inputs])
+        if kind in _REARRANGING and not any(np.delete(open_, _REARRANGING[kind])):
+            return _rearranged(operation, inputs, range(len(inputs))[_REARRANGING[kind]])
+        if operation.type == "Select":  # Its condition chooses whole rows.
+            inputs[0] = inputs[0].reshape(inputs[0].shape + (1,) * (inputs[1].ndim - inputs[0].ndim))
+        return [self._arithmetic(kind, operation, inputs)]
+
+    def _arithmetic(self, kind: str, operation: tf.Operation, inputs: list[np.ndarray]) -> np.ndarray:
+        first, f = inputs[0], self.apply
+        if kind in ELEMENTWISE:
+            return _each(functools.partial(f, kind), inputs)
+        if kind in _COMPOSED:
+            return _each(functools.partial(_COMPOSED[kind], f), inputs)
+        if kind == "Cast":
+            return _each(functools.partial(self._cast, operation), inputs)
+        if kind in _REDUCING or kind == "Mean":
+            axes = tuple({int(axis) % first.ndim for axis in np.ravel(inputs[1])})
+            total = self._reduced(_REDUCING.get(kind, "AddV2"), first, axes)
+            total = _each(functools.partial(f, "Mul", total.size / first.size), [total]) if kind == "Mean" else total
+            return np.expand_dims(total, axes) if operation.get_attr("keep_dims") else total
+        if "MatMul" in kind:
+            flags = ("transpose_a", "transpose_b") if kind == "MatMul" else ("adj_x", "adj_y")
+            left, right = (
+                a.swapaxes(-1, -2) if operation.get_attr(b) else a for a, b in zip(inputs, flags, strict=True)
+            )
+            products = _each(functools.partial(f, "Mul"), [left[..., None], right[..., None, :, :]])
+            return self._reduced("AddV2", products, (products.ndim - 2,))
+        if kind in ("UpperBound", "LowerBound", "GatherV2") and first.dtype != object and first.size == first.shape[-1]:
+            table = tuple(first.ravel().astype(float).tolist())
+            return _each(lambda at: self.apply(kind, at, detail=table), [inputs[1]])
+        raise NoScalarForm(operation.type)
+
+    def _cast(self, operation: tf.Operation, value: Scalar) -> Scalar:
+        source, target = operation.inputs[0].dtype, operation.outputs[0].dtype
+        if not isinstance(value, Node):
+            return bool(value) if target.is_bool else float(np.trunc(value) if target.is_integer else value)
+        if source.is_bool != target.is_bool:
+            return self.apply("SelectV2", value, 1.0, 0.0) if source.is_bool else self.apply("NotEqual", value, 0.0)
+        if source.is_floating and target.is_integer:
+            return self.apply("Mul", self.apply("Sign", value), self.apply("Floor", self.apply("Abs", value)))
+        return value
+
+    def _reduced(self, kind: str, values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+        for axis in sorted(axes, reverse=True):
+            parts = [np.take(values, [index], axis).squeeze(axis) for index in range(values.shape[axis])]
+            values = _each(lambda *terms: functools.reduce(functools.partial(self.apply, kind), terms), parts)
+        return values
+
+    def _loop(self, condition: Any, body: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
+        changing = [index for index, tensor in enumerate(body.outputs) if _origin(tensor) is not body.inputs[index]]
+        loop, self._depth = (
+            Loop([each for index in changing for each in scalars_of(inputs[index]).flat]),
+            self._depth + 1,
+        )
+
+        def variables(kind: str, depth: int) -> tuple[list[Node], list[np.ndarray]]:
+            nodes = [self.new(kind, (), (loop, i), is_logical(each), depth) for i, each in enumerate(loop.first)]
+            values, remaining = list(inputs), iter(nodes)
+            for index in changing:
+                own = [next(remaining) for _ in range(inputs[index].size)]
+                values[index] = np.array(own, object).reshape(inputs[index].shape)
+            return nodes, values
+
+        loop.carried, inside = variables("Carried", self._depth)
+        loop.condition, after = scalars_of(self._run(condition, inside)[0]).item(), self._run(body, inside)
+        loop.following, self._depth = [each for i in changing for each in scalars_of(after[i]).flat], self._depth - 1
+        return variables("Final", self._depth)[1]
+
+
+def scalars_of(values: np.ndarray) -> np.ndarray:
+    """As objects. Whole numbers become floats."""
+    return values if values.dtype == object else values.astype(bool if values.dtype == bool else float).astype(object)
+
+
+def _each(function: Callable[..., Scalar], arrays: Sequence[np.ndarray]) -> np.ndarray:
+    return np.asarray(np.frompyfunc(function, len(arrays), 1)(*map(scalars_of, arrays)), object)
+
+
+def _settled(values: Any, tensor: tf.Tensor) -> np.ndarray:
+    values = np.asarray(values)
+    if values.dtype == object and not any(isinstance(each, Node) for each in values.flat):
+        return values.astype(tensor.dtype.as_numpy_dtype)
+    return values
+
+
+def _computed(operation: tf.Operation, inputs: Sequence[np.ndarray]) -> list[np.ndarray]:
+    tensors = [tf.constant(a.astype(t.dtype.as_numpy_dtype)) for a, t in zip(inputs, operation.inputs, strict=True)]
+    results = rebuild(operation, [tf.cast(each, tf.float64) if each.dtype == tf.float32 else each for each in tensors])
+    return [np.asarray(each) for each in tf.nest.flatten(results)]
+
+
+def _rearranged(operation: tf.Operation, inputs: list[np.ndarray], holding: range) -> list[np.ndarray]:
+    known, tensors = [np.array([0.0], object)], []
+    for place, values in enumerate(inputs):
+        if place in holding:
+            first = sum(map(len, known))
+            known.append(scalars_of(values).ravel())
+            values = first + np.arange(values.size, dtype=float).reshape(values.shape)
+        tensors.append(tf.constant(values))
+    results = tf.nest.flatten(rebuild(operation, tensors))
+    return [np.asarray(np.concatenate(known)[np.asarray(each).astype(int)], object) for each in results]
+
+
+def _origin(tensor: tf.Tensor) -> tf.Tensor:
+    while tensor.op.type == "Identity":
+        tensor = tensor.op.inputs[0]
+    return tensor
