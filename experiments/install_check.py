@@ -1,4 +1,4 @@
-"""Installs the last commit into empty environments outside the checkout, and runs the main command in each.
+"""Installs the last commit into empty environments outside the checkout, and uses it in each.
 
 Once from a built wheel and once from a local git URL. Each install downloads TensorFlow and takes minutes.
 
@@ -12,6 +12,8 @@ import sys
 import tempfile
 import venv
 from pathlib import Path
+
+from experiments.gallery import snippets_of
 
 _CHECKOUT = Path(__file__).resolve().parents[1]
 _SOURCES = ("wheel", "git")
@@ -39,10 +41,11 @@ def check(source: str, folder: Path) -> str:
     scripts = folder / "venv" / ("Scripts" if os.name == "nt" else "bin")
     run(scripts / "python", "-m", "pip", "install", "--quiet", target)
     run(scripts / "python", "-m", "pip", "check")
-    run(scripts / "kbinn", "--help")
-    run(scripts / "python", "-m", "kbinn_tf.main", "--system=double_pendulum", "--output_dir=fit")
+    run(scripts / "kbinn", "--version")
+    run(scripts / "python", "-c", snippets_of(_CHECKOUT / "README.md")[0])
+    run(scripts / "python", "-m", "kbinn_tf.main", "--system=double_pendulum", "--output_dir=fit", "--export_c=c")
     run(scripts / "python", "-c", _USE)
-    for name in ("fit/report.html", "saved_models/double_pendulum/1/saved_model.pb"):
+    for name in ("fit/report.html", "c/double_pendulum.c", "saved_models/double_pendulum/1/saved_model.pb"):
         if not (folder / name).is_file():
             raise SystemExit(f"{source}: the command did not write {name}.")
     result = json.loads((folder / "fit" / "result.json").read_text("utf-8"))

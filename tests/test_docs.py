@@ -1,62 +1,52 @@
-"""The documentation's snippets run, and its links lead somewhere."""
+"""The documentation's snippets run, and its links and names lead somewhere."""
 
 import re
 from pathlib import Path
 
 import pytest
 
+import kbinn_tf as kb
+from experiments.gallery import run_page
+
 ROOT = Path(__file__).parents[1]
-PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
-
-
-def snippets(page):
-    return re.findall(r"```python\n(.*?)```", (ROOT / page).read_text(encoding="utf-8"), re.DOTALL)
-
-
-def run(blocks):
-    names = {"__name__": "__main__"}
-    for block in blocks:
-        exec(block, names)
-    return names
+GALLERY = sorted((ROOT / "docs/gallery").glob("*.md"))
+PAGES = [ROOT / "README.md", ROOT / "CONTRIBUTING.md", *sorted((ROOT / "docs").glob("*.md")), *GALLERY]
+# The first two are run beside the fixtures that they need, and the third has a test of its own.
+ELSEWHERE = ("deployment.md", "results.md", "fleets.md")
+RUNNING = [page for page in PAGES if "```python" in page.read_text("utf-8") and page.name not in ELSEWHERE]
 
 
 @pytest.fixture(autouse=True)
 def _scratch_folder(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
+    monkeypatch.setenv("MPLBACKEND", "agg")
 
 
-def test_the_guide_leads_to_a_report_and_an_export_and_the_readme_repeats_it():
-    run(snippets("docs/guide.md"))
-    assert Path("runs/swing/report.html").exists()
-    assert run(snippets("README.md"))["result"].parameters["stiffness"].value == pytest.approx(12, rel=0.01)
-    assert Path("saved_models/pendulum/2/saved_model.pb").exists()
+@pytest.mark.parametrize("page", RUNNING, ids=lambda page: page.stem)
+def test_runs_in_an_empty_folder(page):
+    """Most pages check their own answers."""
+    names = run_page(page)
+    if page in GALLERY:
+        assert Path(f"{page.stem}.png").stat().st_size > 10_000
+    if page.name == "README.md":
+        assert names["result"].parameters["stiffness"].value == pytest.approx(12, rel=0.01)
 
 
-def test_the_model_reference():
-    assert run(snippets("docs/models.md"))["system"].name == "dose"
+def test_the_reference_has_every_public_name():
+    listed = re.findall(r"^::: kbinn_tf\.(\w+)$", (ROOT / "docs/api.md").read_text("utf-8"), re.MULTILINE)
+    assert {*listed, "__version__"} == set(kb.__all__)
+    assert f"version: {kb.__version__}\n" in (ROOT / "CITATION.cff").read_text("utf-8")
 
 
-def test_the_conditions_page():
-    names = run(snippets("docs/conditions.md"))
-    assert names["trial"].records == ["Ann", "Bo"]
-    assert [names[fit].status for fit in ("trial", "kinetics", "tuned")] == ["ok"] * 3
-    assert names["kinetics"].parameters["energy"].value == pytest.approx(4000, rel=0.05)
-
-
-def test_the_networks_page():
-    assert set(run(snippets("docs/networks.md"))["result"].losses) == {"L1", "L2", "L3"}
-
-
-def test_the_pages_on_noise_and_prediction():
-    names = run(snippets("docs/noise.md") + snippets("docs/prediction.md"))
-    assert (names["assay"].status, names["assay"].censored) == ("ok", 2)
-    assert names["assay"].parameters["k"].value == pytest.approx(0.4, rel=0.05)
-    assert names["reproduction"].value == pytest.approx(1.1 / 0.4, rel=0.1)
-    assert (names["lower"] <= names["town"].value["infected"]).all()
+def test_the_code_that_the_maps_name_exists():
+    text = (ROOT / "docs/architecture.md").read_text("utf-8") + (ROOT / "CONTRIBUTING.md").read_text("utf-8")
+    for file, name in re.findall(r"`([\w/]+\.py)(?:::(\w+))?`", text):
+        source = (ROOT / file if (ROOT / file).exists() else ROOT / "kbinn_tf" / file).read_text("utf-8")
+        assert not name or re.search(rf"^(def|class) {name}\b", source, re.MULTILINE), name
 
 
 def test_the_fleet_page(capsys):
-    run(snippets("docs/fleets.md"))
+    run_page(ROOT / "docs/fleets.md")
     assert "{'a': 4, 'b': 9}" in capsys.readouterr().out
 
 

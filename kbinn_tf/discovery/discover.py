@@ -1,5 +1,6 @@
 """discover(): choose among candidate terms, then fit the completed system."""
 
+import re
 import sys
 import time
 from collections.abc import Callable, Mapping, Sequence
@@ -93,7 +94,7 @@ def _equations(system: System, terms: Sequence[Term], blank: np.ndarray) -> list
     for state, unknown in zip(names(system.states), blank, strict=True):
         if own := [term for term in terms if term.state == state]:
             text = " ".join(["(known)"] * (not unknown) + [_signed(term) for term in own if term.chosen])
-            equations.append(f"{state}' = {text.removeprefix('+ ') or 0}")
+            equations.append(f"{state}' = {re.sub('^- ', '-', text.removeprefix('+ ')) or 0}")
     return equations
 
 

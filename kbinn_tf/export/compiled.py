@@ -58,14 +58,15 @@ class CompiledFilter:
                 belief = parts[1][count - 1], parts[2][count - 1]
         return Health(*results[0].transpose(2, 0, 1)), results[1:]
 
-    def once(self, packed: np.ndarray) -> np.ndarray:
+    def once(self, parts: Sequence[Any]) -> np.ndarray:
         """One row of one stream: from the mean, the covariance and the row, to the mean, the covariance and the Health.
 
         Each is one flat vector, and is not checked, since every argument and check costs more than the step.
         """
+        packed = np.concatenate(parts)
         if self._single is None:
             self._single = self._build_single(len(packed))
-        return self._single(tf.constant(packed))[0].numpy()
+        return np.asarray(self._single(tf.constant(packed))[0])
 
     def _build_single(self, size: int) -> Any:
         n = self._states

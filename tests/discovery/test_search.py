@@ -24,7 +24,7 @@ def test_lorenz_from_nothing():
     found = kb.discover(puzzle.system, puzzle.records, puzzle.terms)
     assert chosen(found) == puzzle.truth
     assert [term.value for term in found.terms] == pytest.approx([-10, 10, 28, -1, -1, -8 / 3, 1], rel=0.15)
-    assert found.equations[2].startswith("x_2' = - 2.6")
+    assert found.equations[2].startswith("x_2' = -2.6")
     assert len(found.candidates) == 30
 
 

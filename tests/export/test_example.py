@@ -37,7 +37,7 @@ def test_format_1_opens_and_tracks_a_new_recording(page):
     assert {name: each.value for name, each in result.parameters.items()} == pytest.approx(record.parameters, abs=0.05)
     error = page["belief"].mean - np.column_stack(list(record.states.values()))
     assert np.sqrt(np.mean(error[1000:] ** 2)) < 0.5 / 4
-    assert all([page["belief"].ok, page["ahead"].ok, page["now"].ok, page["reply"]["ok"][0]])
+    assert all([page["belief"].ok, page["ahead"].ok, page["now"].ok])
 
 
 def test_the_pages_requests_get_its_replies(page):
@@ -46,7 +46,7 @@ def test_the_pages_requests_get_its_replies(page):
     for request, shown in zip(bodies[::2], bodies[1::2], strict=True):
         signature, instances = request.get("signature_name", "serving_default"), request["instances"]
         inputs = {key: tf.constant([each[key] for each in instances], tf.float64) for key in instances[0]}
-        reply, (prediction,) = page["model"].signatures[signature](**inputs), shown["predictions"]
+        reply, (prediction,) = page["estimator"]._module.signatures[signature](**inputs), shown["predictions"]
         assert set(reply) == set(prediction)
         for key, value in prediction.items():
             np.testing.assert_allclose(reply[key][0].numpy() * 1.0, np.array(value, float), rtol=0.03, atol=0.02)

@@ -1,0 +1,58 @@
+site_name: kbinn_tf
+site_description: Parameters and missing terms of differential equations, from noisy measurements.
+use_directory_urls: false # so that the pages also open from the disk
+theme:
+  name: material
+  font: false # Nothing is fetched from the network.
+  features: [navigation.sections, content.code.copy]
+markdown_extensions: [tables, attr_list, pymdownx.highlight, pymdownx.superfences, toc: {permalink: true}]
+validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn}
+plugins:
+  - search
+  - mkdocstrings:
+      handlers:
+        python:
+          options:
+            show_root_heading: true
+            show_root_full_path: false
+            show_source: false
+            show_bases: false
+            members_order: source
+            heading_level: 3
+            filters: ["!^_"]
+nav:
+  - index.md
+  - Start:
+      - Guide: guide.md
+      - From other tools: migrating.md
+  - Gallery:
+      - A logger's file: gallery/rig.md
+      - Hidden states: gallery/hidden.md
+      - Dead time: gallery/dead_time.md
+      - Doses: gallery/doses.md
+      - Counts: gallery/counts.md
+      - A missing term: gallery/missing_term.md
+      - Wear, in C: gallery/wear.md
+      - Serving: gallery/serving.md
+  - Fit:
+      - models.md
+      - files.md
+      - conditions.md
+      - noise.md
+      - results.md
+      - warnings.md
+      - Predictions: prediction.md
+      - discovery.md
+      - command.md
+      - fleets.md
+  - Deploy:
+      - deployment.md
+      - embedded.md
+  - Background:
+      - method.md
+      - networks.md
+      - architecture.md
+      - figures.md
+      - experiments.md
+      - real_data.md
+  - api.md
