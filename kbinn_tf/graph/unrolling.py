@@ -139,10 +139,31 @@ class Unroller(Builder):
             )
             products = _each(functools.partial(f, "Mul"), [left[..., None], right[..., None, :, :]])
             return self._reduced("AddV2", products, (products.ndim - 2,))
+        if kind in ("MatrixSolve", "MatrixInverse"):
+            matrices = first.swapaxes(-1, -2) if operation.get_attr("adjoint") else first
+            sides = inputs[1] if kind == "MatrixSolve" else np.broadcast_to(np.eye(first.shape[-1]), first.shape)
+            tables = np.concatenate([scalars_of(matrices), scalars_of(sides)], -1)
+            solved = [self._solved(table.tolist()) for table in tables.reshape(-1, *tables.shape[-2:])]
+            return np.array(solved, object).reshape(sides.shape)
         if kind in ("UpperBound", "LowerBound", "GatherV2") and first.dtype != object and first.size == first.shape[-1]:
             table = tuple(first.ravel().astype(float).tolist())
             return _each(lambda at: self.apply(kind, at, detail=table), [inputs[1]])
         raise NoScalarForm(operation.type)
+
+    def _solved(self, rows: list[list[Scalar]]) -> list[list[Scalar]]:
+        """X in AX = B from the rows of [A B], by Gauss-Jordan elimination with partial pivoting."""
+        f, size = self.apply, len(rows)
+        for column in range(size):
+            for other in range(column + 1, size):
+                larger = f("Greater", f("Abs", rows[other][column]), f("Abs", rows[column][column]))
+                pairs = list(zip(rows[column], rows[other], strict=True))
+                rows[column] = [f("SelectV2", larger, new, old) for old, new in pairs]
+                rows[other] = [f("SelectV2", larger, old, new) for old, new in pairs]
+            pivot = rows[column] = [f("RealDiv", each, rows[column][column]) for each in rows[column]]
+            for other, row in enumerate(rows):
+                if other != column:
+                    rows[other] = [f("Sub", a, f("Mul", row[column], b)) for a, b in zip(row, pivot, strict=True)]
+        return [row[size:] for row in rows]
 
     def _cast(self, operation: tf.Operation, value: Scalar) -> Scalar:
         source, target = operation.inputs[0].dtype, operation.outputs[0].dtype

@@ -1,16 +1,17 @@
+import subprocess
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import kbinn_tf as kb
-from experiments import real_data
+from experiments import c_filter, real_data
 from kbinn_tf.systems import NAMES
 from tests.problems import FOLDER, needs_data
 
 
 @pytest.mark.parametrize("name", NAMES)
-def test_each_system_finds_its_example(name):
+def test_each_system_finds_its_example_and_runs_as_c(name, tmp_path):
     example, system = kb.example(name), kb.built_in(name)
     if name in ("elastic_pendulum", "three_masses"):
         factors = np.resize([3, 1 / 3], len(example.parameters))
@@ -21,6 +22,10 @@ def test_each_system_finds_its_example(name):
     assert result.status == "ok", result.warnings
     for parameter, truth in example.parameters.items():
         assert abs(result.parameters[parameter].value - truth) <= 4 * result.parameters[parameter].std_error, parameter
+    # The example program compares the C filter with TensorFlow's.
+    sources = result.export_c(tmp_path).glob("*.c")
+    subprocess.run(["cc", *c_filter.STRICT, *sources, "-lm", "-o", tmp_path / "example"], check=True)
+    subprocess.run([tmp_path / "example"], check=True)
 
 
 @needs_data

@@ -38,6 +38,11 @@ def check_c_form(system: System, tracked: int = 0) -> None:
             f'The input "{signal.name}" has hold="cubic", which has no C form: the curve needs samples that a '
             'controller has not seen yet. Declare hold="linear", or export a SavedModel.'
         )
+    for output in (each for each in system.outputs if each.noise == "counts" and each.detection_limit is not None):
+        raise InputError(
+            f'The counts of "{output.name}" have a detection limit, whose likelihood needs Betainc, which has no C '
+            "form. Leave out the limit, or export a SavedModel."
+        )
     if (states := len(system.states) + tracked) > MAX_STATES:
         raise InputError(f"The filter has {states} states; the limit for C is {MAX_STATES}. Export a SavedModel.")
     _unrolled(lambda unroller: _equations(system, unroller))
