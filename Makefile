@@ -8,7 +8,7 @@ run: $(VENV)/.run
 	$(BIN)/python -m kbinn_tf.main $(or $(ARGS),--system=double_pendulum)
 
 test: lint docs
-	$(BIN)/python -m pytest -n 2 --dist loadfile $(ARGS)
+	$(BIN)/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 lint: $(VENV)/.dev
 	$(BIN)/ruff check .
@@ -27,7 +27,7 @@ version-%:
 		python=$(word 1,$(subst -, ,$*)) pip
 	.versions/$*/bin/python -m pip install --quiet --editable ".[test,cluster,files]" \
 		"tensorflow==$(word 2,$(subst -, ,$*)).*" "tf-keras==$(word 2,$(subst -, ,$*)).*"
-	.versions/$*/bin/python -m pytest -n 2 --dist loadfile $(ARGS)
+	.versions/$*/bin/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 bench-setup: $(VENV)/.bench
 

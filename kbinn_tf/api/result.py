@@ -44,7 +44,7 @@ class Result(Findings):
         from kbinn_tf.report.saving import save
 
         whole = self
-        if self._fit is not None:
+        if self._fit is not None and not self.estimator:
             from kbinn_tf.export.design import stored
 
             whole = dataclasses.replace(self, estimator=stored(self._design))

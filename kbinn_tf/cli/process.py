@@ -42,7 +42,10 @@ def start_tensorflow() -> None:
         with contextlib.nullcontext() if chatty else _filtered_stderr():
             import tensorflow as tf
 
+            from kbinn_tf.graph.compiler import prefer_whole_loops
+
             tf.config.list_logical_devices()
+            prefer_whole_loops()  # Older releases announce the first use of XLA, whatever the log level.
         tf.get_logger().setLevel("INFO" if chatty else "ERROR")
     finally:
         gc.freeze()

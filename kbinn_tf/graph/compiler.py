@@ -19,7 +19,11 @@ def prefer_whole_loops() -> None:
     before = os.environ.get("XLA_FLAGS")
     if before and (_OPTION in before or not before.lstrip().startswith("--")):
         return
-    os.environ["XLA_FLAGS"] = f"{before or ''} {_OPTION}=xla_cpu_small_while_loop_byte_threshold={_LOOP_BYTES}"
+    wanted = f"{_OPTION}=xla_cpu_small_while_loop_byte_threshold={_LOOP_BYTES}"
+    if tuple(map(int, tf.__version__.split(".")[:2])) < (2, 20):
+        # The earlier runtime compiles whole programs. The later one crashes there on a kernel that it names "log".
+        wanted = "--xla_cpu_use_thunk_runtime=false"
+    os.environ["XLA_FLAGS"] = f"{before or ''} {wanted}"
     try:
         tf.function(lambda x: x, jit_compile=True, autograph=False)(tf.constant(0))
     finally:

@@ -61,7 +61,7 @@ def test_a_failed_fit_is_saved_but_not_exported_and_never_sees_the_truth(tank, c
 
     monkeypatch.setattr(identify.systems, "example", lambda name, seed: example)
     monkeypatch.setitem(vars(kb), "identify", fail)
-    monkeypatch.setattr(identify, "_announce", lambda *_: None)
+    monkeypatch.setattr(identify, "announce", lambda *_: None)
     assert command("--system=double_pendulum").status == 3
     assert (type(seen["record"]), seen["truth"]) == (kb.Record, {"M": 1})
     assert not Path("saved_models").exists()

@@ -91,7 +91,7 @@ def decay():
 
 def test_twins_share_their_probability_and_may_hold_a_parameter(decay):
     parameters = [kb.Parameter("width", 2.0, lower=0.0), kb.Parameter("rate", 1.0, lower=0.0)]
-    twins = ["tanh(x/width)", "sinh(x/width)/cosh(x/width)*2"]
+    twins = ["tanh(x/width)", "2*tanh(x/width)"]
     found = kb.discover(
         dataclasses.replace(decay[0], parameters=parameters), decay[1], {"x": [*twins, "cos(9*rate*t)"]}
     )

@@ -29,7 +29,9 @@ def awkward(x, u, p, t):
 
 def model_with(dynamics):
     parameters = [kb.Parameter("k", 1.0), kb.Parameter("m", 1.0)]
-    return model_of(kb.System("s", [kb.State("a"), kb.State("b")], parameters, dynamics, [kb.Output("a")], [kb.Input("u")]))
+    return model_of(
+        kb.System("s", [kb.State("a"), kb.State("b")], parameters, dynamics, [kb.Output("a")], [kb.Input("u")])
+    )
 
 
 def arguments(points):
@@ -40,14 +42,20 @@ def arguments(points):
 def test_c_gives_the_value_and_the_jacobians(dynamics, tmp_path):
     model, unroller, printer = model_with(dynamics), Unroller(), Printer()
     results = unroller.call(model.dynamics, *arguments(unroller.inputs("in", 6, 1)))
-    body = printer.body({f"out[{i}]": each for i, each in enumerate(np.concatenate([scalars_of(r).ravel() for r in results]))})
-    (tmp_path / "f.c").write_text("\n".join(["#include <math.h>", *printer.preamble, "void f(double *in, double *out) {", body, "}\n"]))
+    body = printer.body(
+        {f"out[{i}]": each for i, each in enumerate(np.concatenate([scalars_of(r).ravel() for r in results]))}
+    )
+    (tmp_path / "f.c").write_text(
+        "\n".join(["#include <math.h>", *printer.preamble, "void f(double *in, double *out) {", body, "}\n"])
+    )
     subprocess.run(["cc", *STRICT, "-shared", "-fPIC", "f.c", "-lm", "-o", "f.so"], cwd=tmp_path, check=True)
     library, found = ctypes.CDLL(str(tmp_path / "f.so")), np.zeros(10)
     for point in np.random.default_rng(0).normal(size=(100, 6)):
         library.f(point.ctypes, found.ctypes)
         wanted = model.dynamics(*arguments(tf.constant(point[:, None])))
-        np.testing.assert_allclose(found, np.concatenate([np.ravel(each) for each in wanted[:3]]), rtol=1e-9, atol=1e-12)
+        np.testing.assert_allclose(
+            found, np.concatenate([np.ravel(each) for each in wanted[:3]]), rtol=1e-9, atol=1e-12
+        )
 
 
 def test_one_forward_pass_gives_the_tapes_jacobians():

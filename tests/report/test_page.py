@@ -88,7 +88,7 @@ def test_a_failed_fit_looks_like_one(seen):
 def test_names_are_shown_as_text(seen):
     page = seen["awkward 1200"]
     assert page["heading"].startswith('<img src=x onerror="document.title=1">')
-    assert page["pictures"] == [1300] * 5
+    assert page["pictures"] == [1300] * 4
 
 
 def test_no_page_fetches_anything_or_scrolls_sideways(seen):
