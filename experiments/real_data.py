@@ -140,9 +140,22 @@ def boehm(folder: Path) -> Comparison:
     return result, [*rows, Row("time over that with process_noise=0", ratio, math.nan, "at most 2", ratio <= 2)]
 
 
+def boehm_profiles(folder: Path) -> Comparison:
+    result = kb.identify(*biology.pathway(folder), kb.Options(restarts=0, profile=True))
+    published = {"deg": (0.019, 0.040), "exp_hom": (0.0029, 0.012), "imp_het": (0.012, 0.022)}
+    return result, [
+        relative(f"{side} end of {name}", ours, theirs, 0.1)
+        for name, ends in published.items()
+        for side, ours, theirs in zip(("lower", "upper"), result.parameters[name].interval, ends, strict=True)
+    ]
+
+
 SETS: dict[str, Callable[[Path], Comparison]] = {
     fit.__name__: fit
-    for fit in (multiarm, armadillo, emps, lynx_hare, pinene, cascaded_tanks, influenza, influenza_counts, boehm)
+    for fit in (
+        *(multiarm, armadillo, emps, lynx_hare, pinene, cascaded_tanks),
+        *(influenza, influenza_counts, boehm, boehm_profiles),
+    )
 }
 
 

@@ -11,7 +11,7 @@ import time
 from collections.abc import Callable
 from functools import partial
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -46,41 +46,38 @@ def main(study: Study) -> None:
     def data(streams: int, samples: int) -> tuple[np.ndarray, np.ndarray]:
         return np.tile(times[:samples], (streams, 1)), random.normal(clean[:samples], 0.5, (streams, samples, 4))
 
-    def seconds(call: Callable[[], Any], times: int = 1) -> float:
-        return _best_time(call, times, given.repeats, time.process_time if given.cpu_time else time.perf_counter)
-
     t, y = data(1, given.samples)
-    short = min(given.samples, 3000)
+    short, stream, samples = min(given.samples, 3000), estimator.stream(), zip(t[0], y[0], strict=True)
     belief, by_hand = estimator.filter(t[0, :short], y[0, :short]), _NumpyFilter(estimator)
     start = belief.mean[0], belief.covariance[0]
     difference = abs(by_hand.run(*start, t[0, :short], y[0, :short])[0] - belief.mean[1:]) / belief.std[1:]
-    speed = short / seconds(lambda: by_hand.run(*start, t[0, :short], y[0, :short]))
-    rows = [("NumPy", 1, speed, seconds(lambda: by_hand.run(*start, t[0, :2], y[0, :2]), _SINGLE_CALLS))]
-
-    one_update = seconds(partial(in_c.run, t[0], y[0])) / given.samples
-    rows.append(("C", 1, 1 / one_update, one_update))
-
-    def measure(streams: int, plain_samples: int, compiled_samples: int) -> None:
-        t, y = data(streams, compiled_samples)
-        mean, covariance = np.tile(start[0], (streams, 1)), np.tile(start[1], (streams, 1, 1))
+    whole, single = (partial(by_hand.run, *start, t[0, :rows], y[0, :rows]) for rows in (short, 2))
+    contestants = [
+        _Contestant("NumPy", 1, short, whole, single),
+        _Contestant("C", 1, given.samples, partial(in_c.run, t[0], y[0]), None),
+        _Contestant(
+            "kb.load", 1, given.samples, partial(estimator.filter, t, y), lambda: stream.update(*next(samples))
+        ),
+    ]
+    for streams, length in (1, 1000), (_BATCH, 500):
+        t, y = data(streams, length)
+        prior = np.tile(start[0], (streams, 1)), np.tile(start[1], (streams, 1, 1))
         # A stream goes on by repeating its last time without measurements, so one new sample is two rows.
-        pair = {"t": t[:, :2], "y": y[:, :2] * [[np.nan], [1]], "prior_mean": mean, "prior_covariance": covariance}
+        pair = {"t": t[:, :2], "y": y[:, :2] * [[np.nan], [1]], "prior_mean": prior[0], "prior_covariance": prior[1]}
         for label, session in sessions.items():
-            whole = seconds(partial(session.run, "serving_default", t=t[:, :plain_samples], y=y[:, :plain_samples]))
-            single = seconds(partial(session.run, "resume", **pair), _SINGLE_CALLS)
-            rows.append((label, streams, streams * plain_samples / whole, single))
+            whole, single = partial(session.run, "serving_default", t=t, y=y), partial(session.run, "resume", **pair)
+            contestants.append(_Contestant(label, streams, length, whole, single))
+    single = partial(estimator.filter, pair["t"], pair["y"], prior=prior)
+    contestants.append(_Contestant("kb.load", _BATCH, length, partial(estimator.filter, t, y), single))
 
-        whole = seconds(lambda: estimator.filter(t, y))
-        if streams == 1:
-            stream, samples = estimator.stream(), zip(t[0], y[0], strict=True)
-            single = seconds(lambda: stream.update(*next(samples)), _SINGLE_CALLS)
-        else:
-            single = seconds(lambda: estimator.filter(pair["t"], pair["y"], prior=(mean, covariance)), _SINGLE_CALLS)
-        rows.append(("kb.load", streams, streams * compiled_samples / whole, single))
-
-    measure(1, min(given.samples, 1000), given.samples)
-    measure(_BATCH, min(given.samples, 500), min(given.samples, 500))
-
+    # They take turns, so that a change in the machine's speed falls on all alike. The first round only warms up.
+    clock = time.process_time if given.cpu_time else time.perf_counter
+    rounds = [[each.times(clock) for each in contestants] for _ in range(given.repeats + 1)]
+    rows = [
+        (each.name, each.streams, each.streams * each.samples / long, brief)
+        for each, (long, brief) in zip(contestants, np.min(rounds[1:], axis=0), strict=True)
+    ]
+    speed = rows[0][2]
     table = pd.DataFrame(
         {"filter": name, "batch": batch, "samples/s": rate, "× NumPy": rate / speed, "ms per single call": 1e3 * single}
         for name, batch, rate, single in rows
@@ -101,15 +98,22 @@ def _released_export(folder: Path, commit: str) -> Path:
     return folder / "export" / "1"
 
 
-def _best_time(call: Callable[[], Any], times: int, repeats: int, clock: Callable[[], float]) -> float:
-    call()
-    durations = []
-    for _ in range(repeats):
+class _Contestant(NamedTuple):
+    name: str
+    streams: int
+    samples: int
+    whole: Callable[[], Any]
+    single: Callable[[], Any] | None  # None where the whole is one call for each sample anyway
+
+    def times(self, clock: Callable[[], float]) -> tuple[float, float]:
         started = clock()
-        for _ in range(times):
-            call()
-        durations.append((clock() - started) / times)
-    return min(durations)
+        self.whole()
+        between = clock()
+        if self.single is None:
+            return between - started, (between - started) / self.samples
+        for _ in range(_SINGLE_CALLS):
+            self.single()
+        return between - started, (clock() - between) / _SINGLE_CALLS
 
 
 class _NumpyFilter:

@@ -3,6 +3,7 @@
 The loop comes in four sizes only, short or long and for one stream or many, so no length of record compiles anew.
 """
 
+import threading
 from collections.abc import Sequence
 from typing import Any
 
@@ -18,6 +19,7 @@ from kbinn_tf.graph.linearisation import graph_function
 _SHORT_ROWS = 2
 _LONG_SAMPLES = 4096  # rows × lanes
 _LANES = 16
+_ALIGNMENT = 64  # bytes, which TensorFlow asks of a tensor's memory
 
 
 class CompiledFilter:
@@ -27,6 +29,7 @@ class CompiledFilter:
         vector, matrix = (states,), (states, states)
         self._shapes = [(len(Health._fields),), vector, matrix, (outputs,), (outputs,), vector, matrix, matrix]
         self._single: Any = None
+        self._lock = threading.Lock()
         self._loops: dict[tuple[int, ...], Any] = {}
 
     def run(
@@ -63,10 +66,13 @@ class CompiledFilter:
 
         Each is one flat vector, and is not checked, since every argument and check costs more than the step.
         """
-        packed = np.concatenate(parts)
-        if self._single is None:
-            self._single = self._build_single(len(packed))
-        return np.asarray(self._single(tf.constant(packed))[0])
+        with self._lock:
+            if self._single is None:
+                size = sum(map(len, parts))
+                self._single = self._build_single(size), *_shared_buffer(size)
+            function, buffer, tensor = self._single
+            np.concatenate(parts, out=buffer)
+            return function(tf.constant(buffer) if tensor is None else tensor)[0].numpy()
 
     def _build_single(self, size: int) -> Any:
         n = self._states
@@ -92,6 +98,17 @@ class CompiledFilter:
         n = self._states
         signature = floats(n, lanes), floats(n, n, lanes), floats(rows, columns, lanes), tf.TensorSpec([], tf.int32)
         return graph_function(loop, *signature, compiled=True)
+
+
+def _shared_buffer(size: int) -> tuple[np.ndarray, tf.Tensor | None]:
+    """An array, and a tensor on the same memory if there can be one. Making a tensor is a quarter of a call's time."""
+    room = np.zeros(size + _ALIGNMENT // 8)
+    buffer = room[-room.ctypes.data % _ALIGNMENT // 8 :][:size]
+    if tf.config.list_logical_devices("GPU"):
+        return buffer, None
+    tensor = tf.experimental.dlpack.from_dlpack(buffer.__dlpack__())
+    buffer[:] = 1.0
+    return buffer, tensor if tensor.numpy().all() else None
 
 
 def _call(loop: Any, arguments: Sequence[Any], results: int) -> list[np.ndarray]:

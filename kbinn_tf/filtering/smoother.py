@@ -7,6 +7,8 @@ import numpy as np
 from kbinn_tf.filtering.sweep import Track
 
 _FIRST_RIDGE, _RIDGE = 1e-13, 1e-8
+# For all the rows together, the temporary matrices would be the peak of a long fit's memory.
+_ROWS_AT_ONCE = 4096
 
 
 class Smoothed(NamedTuple):
@@ -23,7 +25,7 @@ def smooth(track: Track) -> Smoothed:
     """
     filtered = np.einsum("kii->ki", track.covariance)
     growing = np.minimum(_FIRST_RIDGE * np.arange(1.0, len(filtered)) ** 2, _RIDGE)[:, None, None]
-    for ridge in (growing, 10 * _RIDGE):
+    for ridge in (growing, np.broadcast_to(10 * _RIDGE, growing.shape)):
         with np.errstate(all="ignore"):
             found = _smoothed(track, ridge)
         # Smoothing can only lower a variance.
@@ -32,9 +34,21 @@ def smooth(track: Track) -> Smoothed:
     return found
 
 
-def _smoothed(track: Track, ridge: np.ndarray | float) -> Smoothed:
-    ahead = track.predicted_covariance[1:]
-    cross = track.transition[1:] @ track.covariance[:-1]
+def _smoothed(track: Track, ridge: np.ndarray) -> Smoothed:
+    gain, spread = np.zeros(track.covariance.shape), track.covariance.copy()
+    for first in range(0, len(ridge), _ROWS_AT_ONCE):
+        rows = slice(first, min(first + _ROWS_AT_ONCE, len(ridge)))
+        cross = track.transition[1:][rows] @ track.covariance[rows]
+        gain[rows], explained = _gain(track.predicted_covariance[1:][rows], cross, ridge[rows])
+        spread[rows] -= explained
+    correction = (track.mean - track.predicted_mean)[1:, :, None]
+    shift, covariance = _run_backwards(gain, _padded(gain[:-1] @ correction), spread)
+    disturbance = correction + shift[1:] - track.transition[1:] @ shift[:-1]
+    return Smoothed(track.mean + shift[..., 0], covariance, disturbance[..., 0])
+
+
+def _gain(ahead: np.ndarray, cross: np.ndarray, ridge: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """J, and the covariance that the next row explains."""
     # Solved as correlations with a small ridge, because an exactly known state makes the covariance singular.
     # A variance that has decayed to the end of the floats is only rounding, and its state counts as known.
     variance = np.einsum("kii->ki", ahead)[:, :, None]
@@ -42,13 +56,8 @@ def _smoothed(track: Track, ridge: np.ndarray | float) -> Smoothed:
     unit = np.eye(ahead.shape[1], dtype=bool)
     correlation = np.where(unit, 1 + ridge, np.clip(ahead / size / _transposed(size), -1, 1))
     gain = _transposed(np.linalg.solve(correlation, cross / size) / size)
-    correction = (track.mean - track.predicted_mean)[1:, :, None]
     # The ridge is taken out again, or it would pass for knowledge of the directions that it covers.
-    explained = gain @ (cross - ridge * np.maximum(variance, 0) * _transposed(gain))
-    spread = np.concatenate([track.covariance[:-1] - explained, track.covariance[-1:]])
-    shift, covariance = _run_backwards(_padded(gain), _padded(gain @ correction), spread)
-    disturbance = correction + shift[1:] - track.transition[1:] @ shift[:-1]
-    return Smoothed(track.mean + shift[..., 0], covariance, disturbance[..., 0])
+    return gain, gain @ (cross - ridge * np.maximum(variance, 0) * _transposed(gain))
 
 
 def _run_backwards(gain: np.ndarray, shift: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
