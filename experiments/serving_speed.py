@@ -51,6 +51,8 @@ def main(study: Study) -> None:
     belief, by_hand = estimator.filter(t[0, :short], y[0, :short]), _NumpyFilter(estimator)
     start = belief.mean[0], belief.covariance[0]
     difference = abs(by_hand.run(*start, t[0, :short], y[0, :short])[0] - belief.mean[1:]) / belief.std[1:]
+    whole: Callable[[], Any]
+    single: Callable[[], Any]
     whole, single = (partial(by_hand.run, *start, t[0, :rows], y[0, :rows]) for rows in (short, 2))
     contestants = [
         _Contestant("NumPy", 1, short, whole, single),
