@@ -5,6 +5,7 @@ theme:
   name: material
   font: false # Nothing is fetched from the network.
   features: [navigation.sections, content.code.copy]
+extra_css: [site.css]
 markdown_extensions: [tables, attr_list, pymdownx.highlight, pymdownx.superfences, toc: {permalink: true}]
 validation: {omitted_files: warn, absolute_links: warn, unrecognized_links: warn, anchors: warn}
 plugins:
@@ -17,11 +18,14 @@ plugins:
             show_root_full_path: false
             show_source: false
             show_bases: false
+            merge_init_into_class: true
+            separate_signature: true
+            line_length: 110
             members_order: source
             heading_level: 3
             filters: ["!^_"]
 nav:
-  - index.md
+  - Home: index.md
   - Start:
       - Guide: guide.md
       - From other tools: migrating.md
