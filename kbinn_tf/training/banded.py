@@ -82,7 +82,9 @@ def solve(blocks: Blocks, border: Border, weight_damping: float, free_damping: f
     if sign <= 0 or not np.isfinite(log_determinant):
         return None
     gradient = reduced[:-1, -1] + border.gradient
-    free = -np.linalg.solve(matrix, gradient)
+    # Scaled to a unit diagonal, or the pivot could be a pinned parameter's row, whose rounding swamps the others.
+    size = np.sqrt(abs(np.diag(matrix))) + 1e-150
+    free = -np.linalg.solve(matrix / size / size[:, None], gradient / size) / size
     changes = np.repeat((free * border.slopes)[border.entries], np.diff(border.edges), axis=0)
     pushed = np.einsum("wp,wp->w", half[:, :-1], changes) + half[:, -1]
     weights = -lapack.dtbtrs(factor, pushed, uplo="L", trans="T")[0]
