@@ -7,6 +7,9 @@ import numpy as np
 import tensorflow as tf
 from scipy.linalg import lapack
 
+# A prior this sharp holds its parameter still.
+_PINNED = 1e20
+
 
 class Blocks(NamedTuple):
     """[W B r]ᵀ[W B r], for residuals r with Jacobians W in the weights and B in their record's parameters."""
@@ -82,8 +85,8 @@ def solve(blocks: Blocks, border: Border, weight_damping: float, free_damping: f
     if sign <= 0 or not np.isfinite(log_determinant):
         return None
     gradient = reduced[:-1, -1] + border.gradient
-    # Scaled to a unit diagonal, or the pivot could be a pinned parameter's row, whose rounding swamps the others.
-    size = np.sqrt(abs(np.diag(matrix))) + 1e-150
+    # A pinned parameter's row is scaled down. As another column's pivot, its rounding would swamp that column.
+    size = np.where(border.curvature > _PINNED, np.sqrt(border.curvature), 1.0)
     free = -np.linalg.solve(matrix / size / size[:, None], gradient / size) / size
     changes = np.repeat((free * border.slopes)[border.entries], np.diff(border.edges), axis=0)
     pushed = np.einsum("wp,wp->w", half[:, :-1], changes) + half[:, -1]

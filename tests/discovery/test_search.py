@@ -42,7 +42,7 @@ def test_two_forces_behind_a_hidden_state_and_unknown_parameters(friction):
     assert [each.name for each in found.system.parameters] == list(values)
     assert found.probability + sum(each.probability for each in found.alternatives) == pytest.approx(1, abs=0.01)
     assert all(term.expression in repr(found) for term in found.candidates)
-    assert any(line.startswith("Trying set") for line in lines)
+    assert "Searching 9 candidates with the networks" in lines
 
 
 def test_is_saved_with_its_candidates_and_exports_as_c(friction, tmp_path):
