@@ -91,15 +91,19 @@ def decay():
 
 def test_twins_share_their_probability_and_may_hold_a_parameter(decay):
     parameters = [kb.Parameter("width", 2.0, lower=0.0), kb.Parameter("rate", 1.0, lower=0.0)]
-    twins = ["tanh(x/width)", "2*tanh(x/width)"]
+    twins, lines = ["tanh(x/width)", "2*tanh(x/width)"], []
     found = kb.discover(
-        dataclasses.replace(decay[0], parameters=parameters), decay[1], {"x": [*twins, "cos(9*rate*t)"]}
+        dataclasses.replace(decay[0], parameters=parameters),
+        decay[1],
+        {"x": [*twins, "cos(9*rate*t)"]},
+        progress=lines.append,
     )
     assert found.result.parameters["width"].value == pytest.approx(0.8, rel=0.03)
     assert found.result.parameters["rate"].fixed
     assert [term.probability for term in found.candidates[:2]] == pytest.approx([0.5, 0.5], abs=0.2)
     assert found.status == "doubtful"
     assert all(each in found.reason for each in twins)
+    assert any(line.startswith("Trying set") for line in lines)
 
 
 def test_names_a_candidate_that_is_nowhere_defined(decay):
