@@ -56,7 +56,7 @@ def account_of(fit: Fit, others: list[Fit], profile: bool, progress: Callable[[s
     )
     std = np.maximum(std, _ROUNDING * abs(value))
     # A median's error rests on a spread, which the records estimate as samples estimate a noise.
-    quantile = np.maximum(posterior.quantile, free.medians * special.stdtrit(max(len(fit.views) - 1, 1), 0.975))
+    quantile = np.maximum(posterior.quantile, free.medians * special.stdtrit(max(free.members - 1, 1), 0.975))
     reach, factors = quantile * posterior.inflation * std, posterior.logarithms[: len(value)]
     below, above = np.where(factors, value * abs(np.expm1([-reach, reach] / value)), reach)
 
@@ -70,18 +70,20 @@ def account_of(fit: Fit, others: list[Fit], profile: bool, progress: Callable[[s
         )
     width = np.where(factors, value * np.log((value + above) / (value - below)), below + above)
     undetermined = too_wide(fit, np.nan_to_num(width, nan=np.inf) / 2 / quantile)
-    if profile and not fit.held:
-        below, above = below.copy(), above.copy()
-        for entry in np.flatnonzero(free.main & ~free.medians).tolist():
-            progress(f"Profiling {free.names[entry]}")
-            below[entry], above[entry] = abs(np.array(profile_interval(fit.refined, posterior, entry)) - value[entry])
-        # Where the curvature fails, a profile may still close the interval on both sides.
-        closed = (value - below > free.bounds.lower) & (value + above < free.bounds.upper)
-        std = np.where(undetermined & closed, (below + above) / 2 / posterior.quantile, std)
-        undetermined, unsettled = undetermined & ~closed, unsettled & False
-    else:
-        # The curvature at one point says nothing of how far so flat a likelihood reaches.
-        below, above = np.where(undetermined, np.inf, below), np.where(undetermined, np.inf, above)
+    profiled = free.main & ~free.medians & (not fit.held)
+    if not profile:
+        profiled &= undetermined & _known_in_magnitude(fit)
+    below, above = below.copy(), above.copy()
+    for entry in np.flatnonzero(profiled).tolist():
+        progress(f"Profiling {free.names[entry]}")
+        below[entry], above[entry] = abs(np.array(profile_interval(fit.refined, posterior, entry)) - value[entry])
+    # Where the curvature fails, a profile may still close the interval on both sides.
+    closed = profiled & (value - below > free.bounds.lower) & (value + above < free.bounds.upper)
+    std = np.where(undetermined & closed, (below + above) / 2 / posterior.quantile, std)
+    undetermined, unsettled = undetermined & ~closed, unsettled & ~profiled
+    # The curvature at one point says nothing of how far so flat a likelihood reaches.
+    unbounded = undetermined & ~profiled
+    below, above = np.where(unbounded, np.inf, below), np.where(unbounded, np.inf, above)
 
     in_functions = confounded(fit)
     for lost in in_functions.values():
@@ -91,6 +93,15 @@ def account_of(fit: Fit, others: list[Fit], profile: bool, progress: Callable[[s
     lower, upper = np.maximum(ends.min(axis=0), free.bounds.lower), np.minimum(ends.max(axis=0), free.bounds.upper)
     std = np.where(posterior.flat & undetermined, np.inf, std)
     return Account(std, lower, upper, undetermined, unsettled, rivals, profile, swapped, in_functions)
+
+
+def _known_in_magnitude(fit: Fit) -> np.ndarray:
+    """Whether the draws keep a positive parameter within a decade of its value, as they do Arrhenius' factor."""
+    draws, value = fit.posterior.draws, fit.parameters
+    if draws is None or draws.effective_size < _FEWEST_DRAWS:
+        return np.zeros(len(value), bool)
+    within = (draws.quantile(0.025) > value / 10) & (draws.quantile(0.975) < 10 * value)
+    return within & (fit.problem.free.bounds.lower >= 0) & ~fit.posterior.flat
 
 
 def _competes(fit: Fit, other: Fit) -> bool:

@@ -116,6 +116,7 @@ class Variation:
     """A population's standard deviation, on the `scale` "log", "logit" or "linear". `interval` covers 95%.
 
     `shrinkage` is by record: from 0 where its own samples set its value, to 1 where they say nothing of it.
+    `correlation` has, by name, the other parameters that the data shows to vary with this one.
     """
 
     value: float
@@ -123,6 +124,7 @@ class Variation:
     interval: tuple[float, float]
     scale: str
     shrinkage: list[float]
+    correlation: dict[str, float] = field(default_factory=dict)
 
 
 @dataclass(frozen=True, repr=False)

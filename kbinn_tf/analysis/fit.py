@@ -191,10 +191,13 @@ class Fit:
 
     @functools.cached_property
     def modes(self) -> np.ndarray:
-        """The eigenvalues of A along the first record, [probes, states]."""
-        view = self.views[0]
+        return self.modes_of(0)
+
+    def modes_of(self, record: int) -> np.ndarray:
+        """The eigenvalues of A along that record, [probes, states]."""
+        view = self.views[record]
         rows = view.series.spread(_MODE_PROBES)
-        return local_modes(self.problem, view.mean[rows], rows, view.start.parameters)
+        return local_modes(self.problem, view.mean[rows], rows, view.start.parameters, record)
 
     @functools.cached_property
     def faint(self) -> bool:

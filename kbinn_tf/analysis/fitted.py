@@ -47,7 +47,7 @@ class Numbers(NamedTuple):
     input_size: np.ndarray
     free_run: np.ndarray  # the RMS errors by output
     one_step: np.ndarray
-    precisions: np.ndarray  # log λ of the blocks that are shrunk
+    precisions: np.ndarray  # those of `problem.shrinkage`
     visited: np.ndarray  # [the arguments of all functions, 2]: their ranges in the data
 
 

@@ -16,6 +16,8 @@ from kbinn_tf.problem.timeline import delayed
 _MOST_WORK = 50_000_000
 # No sample corrects the integrator's error here, so it adds up.
 _SHARPER = 30
+# A population spreads so far that little of its band is linear, and the draws must find the tails by themselves.
+_POPULATION_DRAWS = 1024
 
 
 def forecast(fitted: Fitted, record: int, series: Series, linear: bool = False) -> Spread:
@@ -54,7 +56,8 @@ def forecast(fitted: Fitted, record: int, series: Series, linear: bool = False) 
         return np.array(found)
 
     affordable = _MOST_WORK // (len(series.time) * max(model.states, 4) ** 2)
-    value, std, lower, upper = spread_of(paths, fitted, record, 0 if linear else np.clip(affordable, 2, DRAWS))
+    wanted = _POPULATION_DRAWS if free.shrinkage.populations else DRAWS
+    value, std, lower, upper = spread_of(paths, fitted, record, 0 if linear else np.clip(affordable, 2, wanted))
     shaken = NORMAL_QUANTILE * np.sqrt(noise[0])
     read = list(model.read_states or ())
     floor, ceiling = (

@@ -9,27 +9,38 @@ from kbinn_tf.analysis.findings import FitWarning, Variation
 from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.analysis.fitted import Fitted
 from kbinn_tf.problem.blocks import Covariance
+from kbinn_tf.problem.parameters import FreeParameters
 
 # With fewer, the chi-squared interval of a standard deviation spans more than a factor of four, even without noise.
 _FEWEST_RECORDS = 6
 
 
 def variation_of(fit: Fit) -> dict[str, Variation]:
-    found, covariance = {}, fit.posterior.covariance
-    for place, block, link in fit.problem.free.shrinkage.populations:
+    found, covariance, free = {}, fit.posterior.covariance, fit.problem.free
+    for place, block, link in free.shrinkage.populations:
         value, (upper, lower) = block.spread(fit.evidence.now[place]), map(block.spread, fit.evidence.interval(place))
         (median, *_), own = block.entries.T
         shared = covariance.columns(np.array([median]))[:, 0]
         given_median = covariance.diagonal[own] - shared[own] ** 2 / shared[median]
-        shrinkage = np.clip(given_median * (link.slope(fit.parameters[own]) / value) ** 2, 0, 1).tolist()
-        found[block.name] = Variation(value, (upper - lower) / 3.92, (lower, upper), link.name, shrinkage)
+        shrinkage = np.clip(given_median * (link.slope(fit.parameters[own]) / value) ** 2, 0, 1)[free.units].tolist()
+        correlation = _correlations(fit, block.name)
+        found[block.name] = Variation(value, (upper - lower) / 3.92, (lower, upper), link.name, shrinkage, correlation)
     return found
 
 
-def population_warnings(variation: dict[str, Variation], records: int) -> list[FitWarning]:
-    if variation and records < _FEWEST_RECORDS:
+def _correlations(fit: Fit, name: str) -> dict[str, float]:
+    shrinkage = fit.problem.free.shrinkage
+    labels = [block.name for _, block, _ in shrinkage.populations]
+    root = shrinkage.correlation_root(np.array(fit.estimate.precisions))
+    row = (root @ root[labels.index(name)]).tolist()
+    return {other: value for other, value in zip(labels, row, strict=True) if other != name and value}
+
+
+def population_warnings(variation: dict[str, Variation], free: FreeParameters) -> list[FitWarning]:
+    if variation and free.members < _FEWEST_RECORDS:
+        kind = "record" if free.members == len(free.units) else "subject"
         message = (
-            f"{records} record{' is' if records == 1 else 's are'} too few to tell the spread of "
+            f"{free.members} {kind}{' is' if free.members == 1 else 's are'} too few to tell the spread of "
             f"{', '.join(variation)}. Bring at least {_FEWEST_RECORDS}, or use per_record=True in place of varies=True."
         )
         return [FitWarning("unidentifiable", message, tuple(variation))]
@@ -52,12 +63,9 @@ def new_unit(fitted: Fitted, varied: bool = True) -> Fitted:
     source, known = np.arange(len(fitted.free)), fitted.numbers
     source[own] = medians
     # The spread is itself estimated, so a new unit has Student's distribution.
-    widening = special.stdtrit(max(len(fitted.records) - 1, 1), 0.975) / known.quantile
+    widening = special.stdtrit(max(fitted.free.members - 1, 1), 0.975) / known.quantile
     spreads = np.zeros((len(source), len(own)))
-    for column, (place, block, link) in enumerate(populations):
-        spreads[own[column], column] = block.spread(known.precisions[place]) / link.slope(
-            known.parameters[medians[column]]
-        )
+    spreads[own] = fitted.free.shrinkage.scatter_root(known.parameters, known.precisions)
 
     def moved(covariance: Covariance, added: np.ndarray) -> Covariance:
         others = covariance.scaled(1.0 * (source == np.arange(len(source))))

@@ -63,15 +63,13 @@ def spread_of(function: Function, fitted: Fitted, record: int, draws: int = DRAW
     value, quantile = at(centre[None])[0], float(known.quantile)
 
     if draws and axes.size and not known.undetermined[own].any() and not len(known.draws):
-        normal = random.standard_normal((max(draws // 2, 2 * axes.shape[1]), axes.shape[1]))
-        normal = np.linalg.solve(np.linalg.cholesky(normal.T @ normal / len(normal)), normal.T).T
+        normal = _even_draws(max(draws // 2, 4 * axes.shape[1]), axes.shape[1], random)
         normal = np.vstack([normal, -normal]) * quantile / NORMAL_QUANTILE
         values = at(centre + normal @ axes.T)
         lost, values = np.mean(~np.isfinite(values), axis=0) > _TAILS[0], np.where(np.isfinite(values), values, value)
         linear = np.tensordot(normal / np.sum(normal**2, axis=0), values, (0, 0))
-        bend = np.quantile(values, _TAILS, axis=0) - np.quantile(np.tensordot(normal, linear, 1), _TAILS, axis=0)
-        reach, std = quantile * np.linalg.norm(linear, axis=0), values.std(axis=0) * NORMAL_QUANTILE / quantile
-        ends = np.clip([bend[0] - reach, bend[1] + reach], values.min(axis=0), values.max(axis=0))
+        std = values.std(axis=0) * NORMAL_QUANTILE / quantile
+        ends = _matched(values, np.tensordot(normal, linear, 1), quantile * np.linalg.norm(linear, axis=0))
     else:
         # Along a curved ridge, Gaussian draws would leave it. Only the weighted draws below follow it.
         std = np.linalg.norm(slopes(axes), axis=0)
@@ -100,6 +98,30 @@ def spread_of(function: Function, fitted: Fitted, record: int, draws: int = DRAW
     return Spread(
         value, np.where(lost, np.inf, std), np.where(lost, -np.inf, lower_end), np.where(lost, np.inf, upper_end)
     )
+
+
+def _even_draws(most: int, size: int, random: np.random.Generator) -> np.ndarray:
+    """Of the standard normal, from Sobol's sequence, with exactly the identity as their second moment."""
+    from scipy.stats import qmc  # It is slow to load, and a fit does not need it.
+
+    uniform = qmc.Sobol(size, seed=random).random_base2(int(np.log2(most)))
+    normal = special.ndtri(np.clip(uniform, 1e-9, 1 - 1e-9))
+    return np.linalg.solve(np.linalg.cholesky(normal.T @ normal / len(normal)), normal.T).T
+
+
+def _matched(values: np.ndarray, linear: np.ndarray, reach: np.ndarray) -> np.ndarray:
+    """The ends of the band: the values' quantiles at the ranks where their linear parts are −reach and +reach.
+
+    That is exact for any monotonic function of one linear combination, however skewed.
+    """
+    values, linear, ends = np.sort(values, axis=0), np.sort(linear, axis=0), []
+    for end, tail in zip((-reach, reach), _TAILS, strict=True):
+        rank = np.clip(np.sum(linear < end, axis=0), 1, len(values) - 1)
+        ranks = np.array([rank - 1, rank])
+        (below, above), (lower, upper) = (np.take_along_axis(each, ranks, 0) for each in (linear, values))
+        share = np.clip((end - below) / np.where(above > below, above - below, np.inf), 0, 1)
+        ends.append(np.where(reach > 0, lower + share * (upper - lower), np.quantile(values, tail, axis=0)))
+    return np.array(ends)
 
 
 def _root(covariance: np.ndarray) -> np.ndarray:

@@ -103,7 +103,9 @@ def _missed(
     band = np.where(np.isfinite(series.outputs), np.nan_to_num(band, nan=np.inf, posinf=np.inf), np.nan)
     expected = np.hypot(rms_of(band), fitted.numbers.free_run)
     by_steps = (expected > spread) & (one_step > _TIMES_EXPECTED * fitted.numbers.one_step)
-    return large & ((free_run > _TIMES_EXPECTED * expected) | by_steps)
+    # The band of a run that diverges is infinite too, and would excuse it.
+    diverged = np.isinf(free_run) & np.isfinite(fitted.numbers.free_run)
+    return large & ((free_run > _TIMES_EXPECTED * expected) | by_steps | diverged)
 
 
 def _starts(fitted: Fitted, held_out: Problem) -> list[Start]:

@@ -11,8 +11,9 @@ from kbinn_tf.analysis.holds import shift_if_smooth, smooth_inputs
 from kbinn_tf.analysis.identifiability import identifiability_warnings
 from kbinn_tf.base.numerals import instant
 from kbinn_tf.estimation.process_noise import vanished_sensors
-from kbinn_tf.model.hidden import Median
+from kbinn_tf.model.hidden import Effect, Median
 from kbinn_tf.model.system import names
+from kbinn_tf.problem.problem import Problem
 
 _FEWEST_SAMPLES_PER_PERIOD = 3.5
 # Shares of a rate: what process noise supplies, and what the linearisation drops.
@@ -165,11 +166,9 @@ def _sampling(fit: Fit) -> list[FitWarning]:
             "motion faster than the sampling. Sample faster or for longer."
         )
         return [FitWarning("sparse_sampling", message)]
-    # Records of one sample each resolve a motion together, by their different lengths.
-    sampled = [each.time[np.isfinite(each.outputs).any(axis=1)] - each.time[0] for each in problem.series]
-    times = np.unique(sampled[0] if len(np.unique(sampled[0])) > 1 else np.concatenate([[0.0], *sampled]))
-    spacing = np.median(np.diff(times))
-    ringing = np.where(abs(fit.modes.imag) > abs(fit.modes.real), abs(fit.modes.imag), 0.0)
+    record, spacing = _deciding_spacing(problem)
+    modes = fit.modes_of(record)
+    ringing = np.where(abs(modes.imag) > abs(modes.real), abs(modes.imag), 0.0)
     per_period = 2 * np.pi / (np.median(ringing.max(axis=1)) * spacing)
     if per_period >= _FEWEST_SAMPLES_PER_PERIOD:
         return []
@@ -178,6 +177,27 @@ def _sampling(fit: Fit) -> list[FitWarning]:
         "explain them too. Sample faster, or bound the parameters that set it."
     )
     return [FitWarning("sparse_sampling", message)]
+
+
+def _deciding_spacing(problem: Problem) -> tuple[int, float]:
+    """A record, and the usual time between its samples.
+
+    The densest record rules out an alias for all, unless each has parameters of its own. Records of one sample each
+    resolve a motion together, by their different lengths.
+    """
+    sampled = [np.unique(each.time[np.isfinite(each.outputs).any(axis=1)] - each.time[0]) for each in problem.series]
+    most = max(map(len, sampled))
+    if most == 1:
+        longest = int(np.argmax([each.duration for each in problem.series]))
+        return longest, float(np.median(np.diff(np.unique(np.concatenate([[0.0], *sampled])))))
+    spacings = {
+        record: float(np.median(np.diff(times)))
+        for record, times in enumerate(sampled)
+        if len(times) >= min(most, _FEWEST_SAMPLES_PER_PERIOD)
+    }
+    apart = any(each.per_record and not isinstance(each, Effect) for each in problem.free.declared)
+    record = (max if apart else min)(spacings, key=lambda each: (spacings[each], problem.series[each].duration))
+    return record, spacings[record]
 
 
 def _nonlinearity(fit: Fit) -> list[FitWarning]:

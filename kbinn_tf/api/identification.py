@@ -7,8 +7,8 @@ from kbinn_tf.api.summary import summarise
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.base.numerics import numerics
 from kbinn_tf.base.options import Options
-from kbinn_tf.export.caveats import caveats
-from kbinn_tf.graph.linearisation import check_fittable
+from kbinn_tf.export.caveats import c_caveats, caveats
+from kbinn_tf.graph.support import check_backend
 from kbinn_tf.model.system import System
 from kbinn_tf.problem.first_guess import first_guess
 from kbinn_tf.problem.problem import Records, problem_of
@@ -34,10 +34,10 @@ def identify(
     with numerics():
         report("Reading the model")
         problem = problem_of(system, record)
-        check_fittable(problem.model)
+        check_backend()
         check_trainable(problem, options)
         held_out = problem_of(problem.system, validation, "Validation record") if validation else None
-        limits = caveats(system, record if isinstance(record, list | tuple) else [record])
+        limits = caveats(system, record if isinstance(record, list | tuple) else [record]) + c_caveats(problem.model)
         for caveat in limits:
             report(caveat)
         problem, first = calibrated(problem, first_guess(problem, problem.free.guess), options)

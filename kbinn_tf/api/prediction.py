@@ -16,6 +16,7 @@ from kbinn_tf.analysis.spread import spread_of
 from kbinn_tf.base.errors import InputError, suggest
 from kbinn_tf.base.numerals import instant, to_precision
 from kbinn_tf.graph.expansion import as_declared
+from kbinn_tf.graph.freezing import frozen_records
 from kbinn_tf.model.events import Event, pending
 from kbinn_tf.model.hidden import Effect
 from kbinn_tf.model.record import Record
@@ -127,11 +128,12 @@ def predict(
         rested=lender.rested if rested is None else rested,
         _anew=lender.anew if rested is None or index is not None else (),
     )
+    [whole] = frozen_records([whole], system)
     series = _like(experiment_of(whole, system, blank.name), lender)
     parameters = np.array([series.constants.get(each.name, each.guess) for each in system.parameters])
     parameters[fitted.free.columns] = fitted.by_record[index or 0, fitted.free.columns]
     if series.schedule is not None:
-        check_schedule(series.schedule, parameters, series.title, set())
+        check_schedule(series.schedule, parameters, series.title)
     old, new = (times_of(each, names(system.parameters), parameters[None]) for each in (inherited, blank.events))
     if not stated:
         refuse_missed(new, series.time[0], blank.name)

@@ -11,6 +11,7 @@ from typing import TYPE_CHECKING, Any
 from kbinn_tf.analysis.findings import Findings
 from kbinn_tf.api.functions import Function
 from kbinn_tf.base.errors import InputError
+from kbinn_tf.base.numerics import check_not_forked, numerics
 from kbinn_tf.files.result_file import read_json
 from kbinn_tf.files.writing import write_folder
 
@@ -39,6 +40,7 @@ class Result(Findings):
     _fit: "Fit | None" = field(default=None, compare=False)
     _assessed: "Sequence[Assessed]" = field(default=(), compare=False)
     _fitted: "Fitted | None" = field(default=None, compare=False)
+    _as_saved: "Result | None" = field(default=None, compare=False)  # if it was opened with other values
 
     def save(
         self, directory: str | os.PathLike[str], command: str = "", truth: Mapping[str, float] | None = None
@@ -50,7 +52,7 @@ class Result(Findings):
         """
         from kbinn_tf.report.saving import save
 
-        whole = self
+        whole = self._as_saved or self
         if self._fit is not None and self._fitted is not None and not self.estimator:
             from kbinn_tf.api import storage
             from kbinn_tf.export.design import stored
@@ -64,23 +66,39 @@ class Result(Findings):
         """Opens a result.json, or the one in a folder. It has every field.
 
         With the `system` that was fitted, it can also predict, derive, validate, linearise and export, and gives the
-        same numbers as before it was saved. Only `plot` needs the samples, which are not kept.
+        same numbers as before it was saved. Only `plot` needs the samples, which are not kept. A value from
+        `system.with_parameters(fix=...)` takes the place of the fitted one, with a note.
         """
         result = read_json(Path(path), cls)
         if system is None or result.status == "failed":
             return result
         if not result.estimator:
             raise InputError(f"{path} was saved without what an export needs, as by an earlier release. Fit again.")
-        from kbinn_tf.api import storage
+        return result._with_system(system)
+
+    def _with_system(self, system: "System") -> "Result":
+        from kbinn_tf.api import holding, storage
         from kbinn_tf.export.design import restored
         from kbinn_tf.graph.expansion import functions_of
 
-        vars(result)["_design"] = design = restored(result, system)
+        design = restored(self, holding.as_fitted(system, self))
         for each in functions_of(design.system):
-            vars(result.functions[each.name])["_form"] = each.form
-        if result.posterior:
-            vars(result)["_fitted"] = storage.restored(result, design.system, design.model)
-        return result
+            vars(self.functions[each.name])["_form"] = each.form
+        fitted = storage.restored(self, design.system, design.model) if self.posterior else None
+        values, notes = holding.other_values(system, self, fitted)
+        if values:
+            design = holding.held_design(design, values)
+            fitted = fitted and holding.held_fitted(fitted, values)
+        opened = dataclasses.replace(
+            self,
+            parameters=holding.held_estimates(self, values),
+            variation={name: each for name, each in self.variation.items() if name not in values},
+            notes=self.notes + notes,
+            _fitted=fitted,
+            _as_saved=self if notes else None,
+        )
+        vars(opened)["_design"] = design
+        return opened
 
     def export(
         self,
@@ -166,7 +184,6 @@ class Result(Findings):
         fitted = self._known("validated")
         from kbinn_tf.analysis.validation import validate, validation_warnings
         from kbinn_tf.api.validating import Validations
-        from kbinn_tf.base.numerics import numerics
         from kbinn_tf.problem.problem import problem_of
 
         with numerics():
@@ -237,9 +254,11 @@ class Result(Findings):
         from kbinn_tf.export.levels import with_levels
         from kbinn_tf.export.tracking import with_tracking
 
+        check_not_forked()
         return with_tracking(with_levels(self._design, process_noise, noise_std), self, track)
 
     def _known(self, action: str) -> "Fitted":
+        check_not_forked()
         if self._fitted is not None:
             return self._fitted
         if self.posterior:
@@ -255,6 +274,7 @@ class Result(Findings):
         raise self._gone(action)
 
     def _live(self, action: str) -> "Fit":
+        check_not_forked()
         if self._fit is None:
             raise self._gone(action)
         return self._fit

@@ -15,7 +15,8 @@ from kbinn_tf.filtering.chunks import plain_rows
 from kbinn_tf.filtering.step import FilterConstants, interval_of, predict, row_size, shifted
 from kbinn_tf.filtering.sweep import Start, substep_budget
 from kbinn_tf.graph.algebra import LARGE
-from kbinn_tf.graph.expansion import expanded, functions_of
+from kbinn_tf.graph.expansion import functions_of
+from kbinn_tf.graph.freezing import frozen_records, frozen_system
 from kbinn_tf.graph.linearisation import Model, model_of, once_per_model
 from kbinn_tf.integration.integrators import explicit_step, exponential_step
 from kbinn_tf.integration.row_loop import CHUNK_ROWS, RowLoop
@@ -69,12 +70,12 @@ def simulate(
     the share of the value that an output with combined noise has on top of `noise_std`. An event before the first time
     needs `start`, the time at which the initial state holds.
     """
-    system = expanded(system)
+    system = frozen_system(system)
     model, random = model_of(system), np.random.default_rng(seed)
     states, outputs = names(system.states), names(system.outputs)
     conditions: dict[str, Any] = {"constants": constants, "events": events, "rested": rested}
     blank = Record(time, {outputs[0]: np.zeros(np.shape(time))}, inputs, start, **conditions)
-    series = experiment_of(blank, system, "The simulation")
+    series = experiment_of(frozen_records([blank], system)[0], system, "The simulation")
     declared = {each.name: each.guess for each in system.parameters if not isinstance(each, Hidden)}
     for name in (
         each.name for each in functions_of(system) if isinstance(parameters, Mapping) and each.name in parameters
@@ -172,7 +173,7 @@ def _fine_rows(model: Model, series: Series, parts: int, parameters: np.ndarray)
     rows = np.arange(len(fine.time))
     if series.schedule is None:
         return plain_rows(fine), rows[::parts]
-    check_schedule(series.schedule, parameters, series.title, set())
+    check_schedule(series.schedule, parameters, series.title)
     line = timeline_of(series.schedule, parameters[None], fine.time[rows % parts > 0])
     return rows_of(line, series.outputs[None], model.cubic)[0], line.position[0]
 

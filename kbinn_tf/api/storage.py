@@ -41,6 +41,7 @@ def stored(fitted: Fitted) -> dict[str, list[float]]:
         },
         **_stored_records(fitted),
     }
+    parts |= _stored_populations(fitted)
     arrays = {name: np.asarray(values, float) for name, values in parts.items()}
     shapes = {name + _SHAPE: list(map(float, array.shape)) for name, array in arrays.items()}
     return {name: array.ravel().tolist() for name, array in arrays.items()} | shapes
@@ -62,6 +63,8 @@ def restored(result: Findings, system: System, model: Model) -> Fitted:
         stiff, resolution, relative, robust, timed = parts["settings"].tolist()
         records, numbers = _records(parts, system, result.records), Numbers(*(parts[name] for name in Numbers._fields))
         free = FreeParameters(system, records, bool(timed))
+        correlations = parts.get("correlations", np.zeros(len(free.shrinkage.pairs)))
+        numbers = numbers._replace(precisions=np.r_[numbers.precisions, correlations])
         partition = Partition(len(free), parts["shared"].astype(int), parts["private"].astype(int))
         firm, ridges = (Covariance(partition, parts[f"{n}_own"], parts[f"{n}_root"]) for n in ("firm", "ridges"))
         if not len(free) == len(numbers.parameters) == len(firm.diagonal) == len(ridges.diagonal):
@@ -82,6 +85,18 @@ def _row(values: Mapping[str, Any] | None, labels: Sequence[str]) -> list[float]
 
 def _named(row: np.ndarray, labels: Sequence[str]) -> dict[str, float]:
     return {label: value for label, value in zip(labels, row.tolist(), strict=True) if not np.isnan(value)}
+
+
+def _stored_populations(fitted: Fitted) -> dict[str, Any]:
+    """The correlations and the units are left out where they say nothing, and the file then has format 1."""
+    free = fitted.free
+    precisions, correlations = np.split(fitted.numbers.precisions, [len(free.shrinkage.blocks)])
+    parts = {"precisions": precisions}
+    if correlations.any():
+        parts["correlations"] = correlations
+    if free.effects.any() and free.members < len(free.units):
+        parts["units"] = free.units
+    return parts
 
 
 def _stored_records(fitted: Fitted) -> dict[str, Any]:
@@ -112,6 +127,7 @@ def _stored_records(fitted: Fitted) -> dict[str, Any]:
 def _records(parts: dict[str, np.ndarray], system: System, labels: Sequence[str]) -> list[Series]:
     states, fixed = names(system.states), [each.name for each in system.parameters if each.fixed]
     columns = (parts[name] for name in ("times", "first_outputs", "first_inputs", "constants", "initial", "marks"))
+    subjects = [str(unit) for unit in parts["units"].tolist()] if "units" in parts else [""] * len(labels)
     return [
         Series(
             *(time, np.array([outputs] * 2), np.array([inputs] * 2), label),
@@ -121,9 +137,10 @@ def _records(parts: dict[str, np.ndarray], system: System, labels: Sequence[str]
             subject=bool(subject),
             rested=_named(constants[1], fixed) if rested else None,
             anew=tuple(_named(initial[1], states)),
+            occasion_of=owner,
         )
-        for label, time, outputs, inputs, constants, initial, (midway, subject, rested) in zip(
-            labels, *columns, strict=True
+        for label, owner, time, outputs, inputs, constants, initial, (midway, subject, rested) in zip(
+            labels, subjects, *columns, strict=True
         )
     ]
 

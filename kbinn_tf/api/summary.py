@@ -49,12 +49,13 @@ def summarise(answer: Answer, held_out: Problem | None, options: Options, progre
         warnings.insert(0, criterion_warning(fit, answer.other.best))
     trials = assessed[0].trials if assessed else []
     variation, functions = ({}, {}) if fit.failed else (variation_of(fit), _functions(fit))
-    warnings += population_warnings(variation, len(problem.series)) + validation_warnings(trials)
+    warnings += population_warnings(variation, problem.free) + validation_warnings(trials)
     notes = _notes(fit, account, held_out, options) + range_notes(functions)  # type: ignore[arg-type]
     log_likelihood = fit.log_likelihood
     fitted = int(fit.refined.optimum.fitted.sum()) + fit.held * len(problem.free)
     # The likelihood is marginal in what is shrunk, so only the precisions count.
     fitted += sum(block.chosen for block in problem.free.shrinkage.blocks) - int(np.sum(~problem.free.main))
+    fitted += sum(len(each.correlation) for each in variation.values()) // 2
     history = (fit.trained.history if fit.trained else {}) | {"refinement": [-v for v in fit.refined.optimum.history]}
     packages = {"tensorflow": tf, "tensorflow_probability": tfp, "keras": keras, "numpy": np, "scipy": scipy}
     return Result(
@@ -125,10 +126,10 @@ def _notes(fit: Fit, account: Account | None, held_out: Problem | None, options:
     notes = shared_notes(fit.problem.series)
     unseen = shared_notes(held_out.series) if held_out else []
     notes += [note for note in unseen if note not in notes] + _constants(fit.problem)
-    for equation in (each for each in (fit.problem.model.f, fit.problem.model.g) if each and each.frozen):
+    for equation in (each for each in (fit.problem.model.f, fit.problem.model.g) if each and each.trace.trainable):
         notes.append(
-            f"The {equation.role} function uses a Keras model or tf.Variable. Its {equation.frozen:,} trainable values "
-            "are frozen as they are, and only the system's parameters are fitted. To train a model, "
+            f"The {equation.role} function uses a Keras model or tf.Variable. Its {equation.trace.trainable:,} "
+            "trainable values are frozen as they are, and only the system's parameters are fitted. To train a model, "
             "declare it among them as kb.Network(name, inputs, model=...)."
         )
     if account and account.swapped.any():
@@ -182,7 +183,7 @@ def _parameters(fit: Fit, account: Account | None) -> dict[str, ParameterEstimat
             value = float(free.usual[column])
             estimates[parameter.name] = ParameterEstimate(value, value, 0.0, (value, value), parameter.unit, True)
             continue
-        for entry in np.unique(free.index[:, column]):
+        for record, entry in enumerate(free.index[: None if parameter.per_record else 1, column]):
             value, std, interval = np.nan, np.inf, bounds(parameter)
             if account:
                 value, std = float(values[entry]), float(account.std_error[entry])
@@ -190,7 +191,7 @@ def _parameters(fit: Fit, account: Account | None) -> dict[str, ParameterEstimat
                     float(account.lower[entry] + free.origin[entry]),
                     float(account.upper[entry] + free.origin[entry]),
                 )
-            estimates[free.names[entry]] = ParameterEstimate(
+            estimates[free.name_in(parameter, record)] = ParameterEstimate(
                 value, float(from_networks[entry]), std, interval, parameter.unit
             )
     return estimates

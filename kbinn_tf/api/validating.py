@@ -86,6 +86,7 @@ def compare(*results: Findings) -> "pd.DataFrame":
 def _row(result: Findings) -> dict[str, Any]:
     row: dict[str, Any] = {"status": result.status, "focus": result.focus}
     row["parameters"] = sum(not each.fixed for each in without_records(result).values()) + len(result.variation)
+    row["parameters"] += sum(len(each.correlation) for each in result.variation.values()) // 2
     row |= {"aic": result.aic, "bic": result.bic}
     row |= {f"free_run {output}": error for output, error in result.free_run.items()}
     for output in dict.fromkeys(each.output for each in result.validation):

@@ -14,6 +14,9 @@ from typing import Any
 
 import numpy as np
 
+from kbinn_tf.base.errors import InputError
+from kbinn_tf.model.system import System
+
 _PACKAGE = Path(__file__).resolve().parents[1]
 
 
@@ -86,6 +89,10 @@ def _parts(value: Any) -> list[object]:
         return [value.func, value.args, value.keywords]
     if isinstance(value, types.MethodType):
         return [value.__func__, value.__self__]
+    if isinstance(value, property):
+        return [value.fget]
+    if isinstance(value, System):
+        return [_traces(value), *vars(value).values()]
     if dataclasses.is_dataclass(value):
         return [type(value), *(getattr(value, field.name) for field in dataclasses.fields(value))]
     if hasattr(type(value), "__array__"):
@@ -95,6 +102,16 @@ def _parts(value: Any) -> list[object]:
     if hasattr(type(value), "python_function"):  # a tf.function
         return [value.python_function]
     return _state(value)
+
+
+def _traces(system: System) -> list[object]:
+    """What its functions compute, whichever files or objects they read for it."""
+    from kbinn_tf.graph.freezing import traces_of
+
+    try:
+        return [(trace.digest, list(trace.inputs)) for trace in traces_of(system)]
+    except InputError:  # The job will say what is wrong.
+        return []
 
 
 def _array_parts(value: Any) -> list[object]:

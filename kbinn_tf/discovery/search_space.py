@@ -9,7 +9,7 @@ from kbinn_tf.base.errors import InputError
 from kbinn_tf.discovery.expressions import NUMPY
 from kbinn_tf.discovery.library import Candidate, completed
 from kbinn_tf.discovery.quadratic import Subset
-from kbinn_tf.graph.linearisation import check_fittable
+from kbinn_tf.graph.support import check_backend
 from kbinn_tf.model.system import System, names
 from kbinn_tf.problem.first_guess import FirstGuess, first_guess
 from kbinn_tf.problem.probes import Path, Probes, or_one, rms
@@ -47,7 +47,7 @@ def search_space_of(system: System, records: Records, candidates: Sequence[Candi
     """A fit of what is known gives the hidden states a path, along which each candidate's size is measured."""
     whole = completed(system, candidates, [0.0] * len(candidates))
     known = problem_of(whole.with_parameters(fix={each.parameter: 0.0 for each in candidates}), records)
-    check_fittable(known.model)
+    check_backend()
     try:
         first = first_guess(known, known.free.guess)
     except InputError as error:

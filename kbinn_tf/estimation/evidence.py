@@ -13,9 +13,11 @@ divided by the innovations' correlation time, which counts only the samples that
 """
 
 from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
-from scipy.optimize import brentq, minimize_scalar
+from scipy import special
+from scipy.optimize import brentq, minimize, minimize_scalar
 
 from kbinn_tf.estimation.likelihood import Evaluation, Likelihood
 from kbinn_tf.estimation.scoring import TOLERANCE, Optimum, maximise
@@ -30,26 +32,33 @@ _LONGEST_STEP, _MOST_ROUNDS, _SWEEPS = 6.0, 30, 3
 _NUDGE = 0.02
 # Half of 1.96²: the fall at the ends of a 95% interval.
 _FALL = 1.92
+# The inverse tanh of the closest correlation, 0.995, and of the one at which pairs are ranked.
+_CLOSEST, _TRIED = 3.0, 0.3
+# How often a population without any correlation gets one. A false one narrows the band of a new unit.
+_LEVEL = 0.01
+# Units for each parameter of a correlated group. With fewer, the test's chi-squared distribution is far off.
+_MEMBERS_EACH = 3
+
+
+class _Part(NamedTuple):
+    cost: float
+    gradient: np.ndarray
+    curvature: Information
 
 
 class Evidence:
-    """E near one point. Its argument holds each log λ, and last the logarithm of a factor on all noise variances."""
+    """E near one point. Its argument holds the precisions, and last the logarithm of a factor on all variances."""
 
     def __init__(self, likelihood: Likelihood, optimum: Optimum) -> None:
-        self._likelihood, self._unknowns, free = likelihood, likelihood.unknowns, likelihood.problem.free
+        self._likelihood, self._unknowns = likelihood, likelihood.unknowns
         unknowns, problem = likelihood.unknowns, likelihood.problem
+        self._shrinkage = shrinkage = problem.free.shrinkage
         self._moving, self._steps = ~unknowns.variances, optimum.steps * ~unknowns.variances
         complete = optimum.fitted[self._moving].all()
         self.at = at = optimum.at if complete else likelihood.evaluate(optimum.at.values, self._steps)
-        self.now, self._parts = np.append(at.values[unknowns.precisions], 0.0), []
-        for only in np.where(np.eye(len(free.shrinkage)), 0.0, -np.inf):
-            whole = free.shrinkage.normal_equations(at.values[unknowns.parameters], only)
-            entries = free.index[:, free.columns]
-            gradient = np.bincount(entries.ravel(), whole[:, :-1, -1].ravel(), len(at.values))
-            curvature = Information.summed(len(at.values), entries, whole[:, :-1, :-1], unknowns.entries)
-            self._parts.append((whole[:, -1, -1].sum() / 2, gradient, curvature))
-        self._information, self._ranks = self._of_data(at), np.array([block.rank for block in free.shrinkage.blocks])
-        self._gradient = self._moving * (at.gradient + np.exp(self.now[:-1]) @ [part[1] for part in self._parts])
+        self.now, self._known_parts = np.append(at.values[unknowns.precisions], 0.0), dict[int, _Part]()
+        self._information = self._of_data(at)
+        self._gradient = self._moving * (at.gradient + sum(w * part.gradient for w, part in self._parts(self.now)))
         # A direction that nothing determines is left as wide as its unknowns are large.
         self._ridge = np.where(self._moving, (1e3 * np.hypot(at.values, unknowns.scale)) ** -2.0, 1.0)
 
@@ -61,36 +70,74 @@ class Evidence:
         self._repeats = likelihood.correlation_time(at.values)
         scalable = complete and self._repeats == 1 and declared == 0 and "counts" not in problem.model.sensors.kinds
         scalable = scalable and (at.values > 2 * unknowns.lower)[unknowns.noise].all()
-        self.chosen = np.array([*(block.chosen for block in free.shrinkage.blocks), scalable])
+        self._always = np.array([*(b.chosen for b in shrinkage.blocks), *[False] * len(shrinkage.pairs), scalable])
+        self.correlations = np.zeros(len(self.now), bool)
+        self.correlations[len(shrinkage.blocks) : -1] = True
+        self._limits = np.where(self.correlations, [[-_CLOSEST], [_CLOSEST]], [[_LEAST], [_MOST]])
+
+    def chosen(self, point: np.ndarray) -> np.ndarray:
+        """The coordinates that the data sets. A correlation of zero stays so."""
+        return self._always | (self.correlations & (point != 0))
 
     def __call__(self, point: np.ndarray) -> float:
-        precisions, factor, half = np.exp(point[:-1]), np.exp(-point[-1]), self._likelihood.problem.samples / 2
-        gradient = factor * self._gradient - precisions @ [part[1] for part in self._parts]
+        parts, factor, half = self._parts(point), np.exp(-point[-1]), self._likelihood.problem.samples / 2
+        gradient = factor * self._gradient - sum(weight * part.gradient for weight, part in parts)
         try:
             step, log_determinant = self._curvature(self._information, point).solve(gradient)
         except np.linalg.LinAlgError:
             return -1e100
         of_data = -half * point[-1] - (self._slope + half) * (factor - 1)
-        height = (of_data - precisions @ [part[0] for part in self._parts] + gradient @ step / 2) / self._repeats
-        return float(np.nan_to_num(height + (self._ranks @ point[:-1] - log_determinant) / 2, nan=-1e100))
+        cost = sum(weight * part.cost for weight, part in parts)
+        height = (of_data - cost + gradient @ step / 2) / self._repeats
+        return float(np.nan_to_num(height + self._shrinkage.log_scale(point[:-1]) - log_determinant / 2, nan=-1e100))
 
     def best(self, start: np.ndarray, varied: np.ndarray, reach: np.ndarray, sweeps: int = _SWEEPS) -> np.ndarray:
         """One coordinate after another, each within its `reach` of the start."""
         point, height = start.copy(), self(start)
+        ends = np.clip([start - reach, start + reach], *self._limits).T
         for _ in range(sweeps):
             before = height
             for place in np.flatnonzero(varied).tolist():
-                ends = np.clip(start[place] + np.array([-1, 1]) * reach[place], _LEAST, _MOST)
-                found = minimize_scalar(self._along(point, place), bounds=ends, options={"xatol": 0.02})
+                found = minimize_scalar(self._along(point, place), bounds=ends[place], options={"xatol": 0.02})
                 if -found.fun > height:
                     point[place], height = found.x, -found.fun
             if height - before < TOLERANCE or varied.sum() < 2:
                 break
+        if (varied & self.correlations).any():
+            # A correlation ties the spreads together, in a valley that single coordinates follow slowly.
+            options = {"eps": 1e-4, "gtol": 0.05, "maxiter": 30}
+            found = minimize(self._along(point, varied), point[varied], bounds=ends[varied], options=options)
+            if -found.fun > height:
+                point[varied] = found.x
+        return point
+
+    def with_evident_correlations(self) -> np.ndarray:
+        """The best point at which populations are correlated in groups, as far as a likelihood-ratio test shows it.
+
+        The two groups that promise most are joined, until that fails the test. Its level is shared among all pairs.
+        """
+        shrinkage, reach = self._shrinkage, np.full(len(self.now), _LONGEST_STEP)
+        point = np.where(self.correlations, 0.0, self.now)
+        point = self.best(point, self._always, reach) if self.now[self.correlations].any() else point
+        group, members = np.arange(len(shrinkage.blocks)), self._likelihood.problem.free.members
+        first, second = np.transpose(shrinkage.pairs)
+        places = np.flatnonzero(self.correlations)
+        while (apart := group[first] != group[second]).any():
+            promises = [-min(map(self._along(point, place), (-_TRIED, _TRIED))) for place in places[apart].tolist()]
+            pair = np.flatnonzero(apart)[np.argmax(promises)]
+            joined = np.where(group == group[second[pair]], group[first[pair]], group)
+            if members < _MEMBERS_EACH * np.sum(joined == group[first[pair]]):
+                break
+            added = places[apart & (joined[first] == joined[second])]
+            trial = self.best(point, self.chosen(point) | np.isin(np.arange(len(point)), added), reach)
+            if 2 * (self(trial) - self(point)) < special.chdtri(len(added), _LEVEL / len(places)):
+                break
+            point, group = trial, joined
         return point
 
     def interval(self, place: int) -> tuple[float, float]:
         """Of one log λ, by its profile. An end that the data does not set is infinite."""
-        others, top = self.chosen & (np.arange(len(self.now)) != place), self(self.now)
+        others, top = self.chosen(self.now) & (np.arange(len(self.now)) != place), self(self.now)
 
         def beyond(value: float) -> float:
             point = np.where(np.arange(len(self.now)) == place, value, self.now)
@@ -99,7 +146,7 @@ class Evidence:
 
         def end(limit: float) -> float:
             # The first step is the half-width that so many records would give without any noise.
-            inside, step = self.now[place], np.copysign(np.sqrt(8 * _FALL / self._ranks[place]), limit)
+            inside, step = self.now[place], np.copysign(np.sqrt(8 * _FALL / self._shrinkage.blocks[place].rank), limit)
             while inside != limit:
                 if beyond(outside := float(np.clip(inside + step, _LEAST, _MOST))) > 0:
                     return float(brentq(beyond, inside, outside, xtol=0.01 * abs(step)))
@@ -144,19 +191,36 @@ class Evidence:
         if freed is not None:
             # Evaluated anew, since a strong prior cannot be subtracted from the information without a trace.
             values = at.values.copy()
-            values[own.precisions] = np.where(freed, np.minimum(self.now[:-1], _FREED), self.now[:-1])
+            places = own.precisions.start + np.flatnonzero(freed)
+            values[places] = np.minimum(values[places], _FREED)
             at = self._likelihood.evaluate(values, self._steps)
         if known is not None:
             moving[own.parameters] = ~known
         information = at.information.scaled(1.0 * moving).plus(self._ridge)
         return information.inverse(own.scale).covariance.diagonal[own.parameters]
 
+    def _parts(self, point: np.ndarray) -> list[tuple[float, _Part]]:
+        """Those of the prior that count at this point, with their weights."""
+        weights = self._shrinkage.weights(point[:-1])
+        return [(weights[place], self._part(place)) for place in np.flatnonzero(weights).tolist()]
+
+    def _part(self, place: int) -> _Part:
+        if place not in self._known_parts:
+            free, values = self._likelihood.problem.free, self.at.values
+            only = 1.0 * (np.arange(len(self._shrinkage)) == place)
+            whole = self._shrinkage.normal_equations(values[self._unknowns.parameters], only)
+            entries = free.index[:, free.columns]
+            gradient = np.bincount(entries.ravel(), whole[:, :-1, -1].ravel(), len(values))
+            curvature = Information.summed(len(values), entries, whole[:, :-1, :-1], self._unknowns.entries)
+            self._known_parts[place] = _Part(whole[:, -1, -1].sum() / 2, gradient, curvature)
+        return self._known_parts[place]
+
     def _of_data(self, at: Evaluation) -> Information:
-        others = zip(-np.exp(self.now[:-1]), (part[2] for part in self._parts), strict=True)
+        others = ((-weight, part.curvature) for weight, part in self._parts(self.now))
         return at.information.combined(1.0, others).scaled(1.0 * self._moving)
 
     def _curvature(self, of_data: Information, point: np.ndarray) -> Information:
-        others = zip(np.exp(point[:-1]), (part[2] for part in self._parts), strict=True)
+        others = ((weight, part.curvature) for weight, part in self._parts(point))
         return of_data.combined(np.exp(-point[-1]), others).plus(self._ridge)
 
     def _log_determinant(self, of_data: Information, point: np.ndarray) -> float:
@@ -165,32 +229,51 @@ class Evidence:
         except np.linalg.LinAlgError:
             return np.nan
 
-    def _along(self, point: np.ndarray, place: int) -> Callable[[float], float]:
-        return lambda value: -self(np.where(np.arange(len(point)) == place, value, point))
+    def _along(self, point: np.ndarray, places: int | np.ndarray) -> Callable[[Any], float]:
+        """−E as a function of some coordinates."""
+
+        def depth(values: Any) -> float:
+            moved = point.copy()
+            moved[places] = values
+            return -self(moved)
+
+        return depth
 
 
-def most_evident(likelihood: Likelihood, optimum: Optimum) -> Optimum:
-    """From a maximum under any precisions, that under the best ones. Its height is the marginal likelihood."""
-    unknowns = likelihood.unknowns
-    if not likelihood.problem.free.shrinkage or not np.isfinite(optimum.at.log_posterior):
-        return optimum
+def _settled(likelihood: Likelihood, optimum: Optimum) -> tuple[Optimum, Evidence]:
+    """The precisions and the unknowns are maximised in turn."""
     evidence = Evidence(likelihood, optimum)
     reach, last, gain = np.full(len(evidence.now), _LONGEST_STEP), 0 * evidence.now, np.inf
     for _ in range(_MOST_ROUNDS):
-        point = evidence.best(evidence.now, evidence.chosen, reach)
+        point = evidence.best(evidence.now, evidence.chosen(evidence.now), reach)
         if max(gain, gain := evidence(point) - evidence(evidence.now)) < 4 * TOLERANCE:
             break
         # Where the linearisation itself follows λ, full steps can swing to and fro.
         step = point - evidence.now
-        reach, last = (
-            np.where(step * last < 0, np.maximum(abs(step) / 2, 0.05), np.minimum(2 * reach, _LONGEST_STEP)),
-            step,
-        )
-        following = maximise(likelihood, evidence.values_at(point), optimum.fitted, information=optimum.at.information)
-        if not np.isfinite(following.at.log_posterior):
+        reach = np.where(step * last < 0, np.maximum(abs(step) / 2, 0.05), np.minimum(2 * reach, _LONGEST_STEP))
+        last = step
+        if (following := _moved(likelihood, optimum, evidence.values_at(point))) is optimum:
             break
-        optimum = following._replace(history=optimum.history)
-        evidence = Evidence(likelihood, optimum)
+        optimum, evidence = following, Evidence(likelihood, following)
+    return optimum, evidence
+
+
+def _moved(likelihood: Likelihood, optimum: Optimum, values: np.ndarray) -> Optimum:
+    """The maximum from those values, or this one if the filter fails there."""
+    following = maximise(likelihood, values, optimum.fitted, information=optimum.at.information)
+    return following._replace(history=optimum.history) if np.isfinite(following.at.log_posterior) else optimum
+
+
+def most_evident(likelihood: Likelihood, optimum: Optimum) -> Optimum:
+    """From a maximum under any precisions, that under the best ones. Its height is the marginal likelihood."""
+    unknowns, shrinkage = likelihood.unknowns, likelihood.problem.free.shrinkage
+    if not shrinkage or not np.isfinite(optimum.at.log_posterior):
+        return optimum
+    optimum, evidence = _settled(likelihood, optimum)
+    if shrinkage.pairs:
+        point = evidence.with_evident_correlations()
+        if (evidence.chosen(point) != evidence.chosen(evidence.now)).any():
+            optimum, evidence = _settled(likelihood, _moved(likelihood, optimum, evidence.values_at(point)))
     at, values = optimum.at, optimum.at.values.copy()
     try:
         values[unknowns.offset] = evidence.offset()

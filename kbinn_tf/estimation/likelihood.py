@@ -147,10 +147,8 @@ class Likelihood:
     ) -> np.ndarray:
         """To the gradient, and to the blocks over the `used` columns. Returns the information that the tilts take."""
         own, free, taken = self.unknowns, self.problem.free, np.zeros(len(values))
-        whole, used = (
-            free.shrinkage.normal_equations(values[own.parameters], values[own.precisions]),
-            used[used < len(free.columns)],
-        )
+        whole = free.shrinkage.normal_equations(values[own.parameters], free.shrinkage.weights(values[own.precisions]))
+        used = used[used < len(free.columns)]
         blocks[:, : len(used), : len(used)] += whole[:, used[:, None], used]
         gradient -= np.bincount(free.index[:, free.columns].ravel(), whole[:, :-1, -1].ravel(), len(values))
         gradient[own.levels] += (slopes := own.tilt_slopes(values))

@@ -16,7 +16,7 @@ _OFF_THE_BOUND = 1e-2
 class Unknowns:
     """In order: free parameters, unknown process and noise variances, unknown initial states and their spreads.
 
-    With shrinkage, `estimation.evidence` sets the last entries: log λ of each block, and the other terms of Laplace's
+    With shrinkage, `estimation.evidence` sets the last entries: its precisions, and the other terms of Laplace's
     approximation as Σ tilt·log(variance + anchor) + offset, over the unknown noises. So the likelihood near a maximum
     is the marginal one.
     """

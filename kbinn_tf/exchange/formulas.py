@@ -109,6 +109,20 @@ def logarithm(value: Formula, base: Formula) -> Formula:
     return applied("divide", applied("ln", value), applied("ln", base))
 
 
+def root(value: Formula, degree: Formula) -> Formula:
+    """An odd root of a negative number is negative."""
+    if (degree.operation, degree.label) == ("number", 2):
+        return applied("sqrt", value)
+    exponent = applied("divide", number(1), degree)
+    plain = applied("power", value, exponent)
+    if degree.operation == "number" and degree.label % 2 != 1:
+        return plain
+    odd = applied("eq", applied("abs", applied("rem", degree, number(2))), number(1))
+    # Only a negative value is mirrored, so the branch that is not taken stays as finite as the other.
+    sign = applied("piecewise", number(-1), applied("and", odd, applied("lt", value, number(0))), number(1))
+    return applied("times", sign, applied("power", applied("times", sign, value), exponent))
+
+
 def in_order(formulas: Iterable[Formula]) -> list[Formula]:
     """Every part once, after its arguments."""
     found: dict[Formula, None] = {}
@@ -129,6 +143,17 @@ def in_order(formulas: Iterable[Formula]) -> list[Formula]:
 def leaves_of(formula: Formula, *kinds: str) -> list[Any]:
     """The labels of its leaves of these kinds."""
     return list(dict.fromkeys(part.label for part in in_order([formula]) if part.operation in kinds))
+
+
+def names_behind(name: str, definitions: Mapping[str, Formula | None]) -> set[str | None]:
+    """That name, and all that its definition leads to. None stands for the time."""
+    found, waiting = set[str | None](), [name]
+    while waiting:
+        if (each := waiting.pop()) not in found:
+            found.add(each)
+            definition = definitions.get(each)
+            waiting += leaves_of(definition, "name", "t") if definition else []
+    return found
 
 
 def rewritten(formula: Formula, leaf: Callable[[Formula], Formula]) -> Formula:

@@ -8,18 +8,24 @@ from typing import Any, NamedTuple
 from kbinn_tf.base import limits
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.exchange.documents import library, sbml_document
-from kbinn_tf.exchange.formulas import Formula, applied, named, number, rewritten
+from kbinn_tf.exchange.formulas import Formula, applied, named, names_behind, number, rewritten
 from kbinn_tf.exchange.parsing import MathML
 
 
 class Happening(NamedTuple):
     """An SBML event."""
 
-    title: str
+    name: str
     trigger: Formula
     true_before: bool  # whether the trigger counts as true before the start, so that it cannot fire there
     delay: Formula | None
     assignments: dict[str, Formula]
+    from_trigger_time: bool  # whether those are computed when it is triggered, and not when it is executed
+    persistent: bool  # whether it is executed even if its trigger has turned false by then
+
+    @property
+    def title(self) -> str:
+        return f'The event "{self.name}"'
 
 
 @dataclass
@@ -121,7 +127,8 @@ class _Reader:
 
     def _events(self) -> None:
         for place, event in enumerate(self._model.getListOfEvents()):
-            title, trigger = f'The event "{event.getId() or event.getName() or place + 1}"', event.getTrigger()
+            name = event.getId() or event.getName() or str(place + 1)
+            title, trigger = f'The event "{name}"', event.getTrigger()
             if event.isSetPriority():
                 raise InputError(f"{title} has a priority, which is not supported. Put the events in their order.")
             assignments = {
@@ -130,7 +137,9 @@ class _Reader:
             }
             condition = self._formula(trigger and trigger.getMath(), f"{title}, in its trigger,")
             delay = self._formula(event.getDelay().getMath(), title) if event.isSetDelay() else None
-            self.network.events.append(Happening(title, condition, trigger.getInitialValue(), delay, assignments))
+            attributes = event.getUseValuesFromTriggerTime(), trigger.getPersistent()
+            happening = Happening(name, condition, trigger.getInitialValue(), delay, assignments, *attributes)
+            self.network.events.append(happening)
 
     def _reactions(self) -> None:
         model, network = self._model, self.network
@@ -175,6 +184,8 @@ class _Reader:
         if name in network.rules or name in network.rates:
             if changes:
                 raise InputError(f'The species "{name}" has both a rule and reactions. Make it a boundary species.')
+            if name in network.rates and self._is_concentration(species):
+                self._keep_amount(name, compartment, moved)
             return
         change = applied("plus", *changes) if changes else number(0)
         if factor := species.getConversionFactor() or self._model.getConversionFactor():
@@ -187,3 +198,20 @@ class _Reader:
             network.rates[network.amounts[name][0]] = change
         elif not species.getConstant():
             network.rates[name] = applied("divide", change, named(compartment)) if changes else change
+
+    def _keep_amount(self, species: str, compartment: str, moved: set[str]) -> None:
+        """A rate rule is the concentration's. Where an event resizes the compartment, it is the amount that stays."""
+        network = self.network
+        causes = names_behind(compartment, network.rules)
+        if causes.isdisjoint(moved):
+            return
+        if compartment in network.rules and not causes.isdisjoint({None, *network.rates, *network.species}):
+            raise InputError(
+                f'The species "{species}" has a rateRule, in a compartment whose rule both an event and the passing '
+                "time change. Give the species only substance units, and a rule for its amount."
+            )
+        rate = applied("times", named(compartment), network.rates.pop(species))
+        if compartment in network.rates:
+            rate = applied("plus", rate, applied("times", named(species), network.rates[compartment]))
+        network.amounts[species] = network.fresh_name(f"{species}_amount"), compartment
+        network.rates[network.amounts[species][0]] = rate

@@ -8,17 +8,18 @@ from typing import Any
 
 from kbinn_tf.base import limits
 from kbinn_tf.base.errors import InputError
-from kbinn_tf.exchange.formulas import TIME, Formula, applied, logarithm, named, number
+from kbinn_tf.exchange.formulas import TIME, Formula, applied, logarithm, named, number, root
 
 _CONSTANTS = {"pi": math.pi, "exponentiale": math.e, "true": 1.0, "false": 0.0, "avogadro": 6.02214179e23}
 _EMPTY = {"plus": 0.0, "times": 1.0, "and": 1.0, "or": 0.0, "xor": 0.0}
 _SIGNS: dict[type, str] = {ast.Add: "plus", ast.Sub: "minus", ast.Mult: "times", ast.Div: "divide", ast.Pow: "power"}
 _SIGNS |= {ast.Lt: "lt", ast.LtE: "leq", ast.Gt: "gt", ast.GtE: "geq", ast.Eq: "eq", ast.NotEq: "neq"}
-_SIGNS |= {ast.And: "and", ast.Or: "or", ast.Not: "not", ast.USub: "negative", ast.UAdd: "plus"}
+_SIGNS |= {ast.Invert: "not", ast.USub: "negative", ast.UAdd: "plus"}
 _SPELLINGS = {"log": "ln", "pow": "power", "ceil": "ceiling"}
 _SPELLINGS |= {f"a{name}": f"arc{name}" for name in ("sin", "cos", "tan", "sinh", "cosh", "tanh")}
 _TOKEN = re.compile(r"(?P<number>(\d+\.?\d*|\.\d+)([eE][+-]?\d+)?)|(?P<name>[A-Za-z_]\w*)|&&|\|\||!=|[!^]", re.ASCII)
-_IN_PYTHON = {"&&": " and ", "||": " or ", "!": " not ", "^": "**", "!=": "!="}
+# In PEtab, && and || bind alike, from the left, and ! as tightly as a sign. So both become one chain, with their names.
+_IN_PYTHON = {"&&": " or 'and' or ", "||": " or 'or' or ", "!": "~", "^": "**", "!=": "!="}
 
 
 class MathML:
@@ -71,9 +72,7 @@ class MathML:
         if name == "log" and len(arguments) in (1, 2):
             return logarithm(arguments[-1], arguments[0] if len(arguments) == 2 else number(10))
         if name == "root" and len(arguments) in (1, 2):
-            degree = arguments[0] if len(arguments) == 2 else number(2)
-            root = applied("power", arguments[-1], applied("divide", number(1), degree))
-            return applied("sqrt", arguments[-1]) if degree.label == 2 else root
+            return root(arguments[-1], arguments[0] if len(arguments) == 2 else number(2))
         return applied("negative" if (name, len(arguments)) == ("minus", 1) else name, *arguments)
 
     @staticmethod
@@ -131,8 +130,11 @@ def _from_tree(node: ast.expr, depth: int) -> Formula:
                 return result
         case ast.UnaryOp(op=sign, operand=operand):
             return applied(_SIGNS[type(sign)], *each(operand))
-        case ast.BoolOp(op=joint, values=values):
-            return applied(_SIGNS[type(joint)], *each(*values))
+        case ast.BoolOp(values=[first, *rest]):
+            [result] = each(first)
+            for joint, operand in zip(rest[::2], rest[1::2], strict=True):
+                result = applied(ast.literal_eval(joint), result, *each(operand))
+            return result
         case ast.Compare(left=left, ops=[comparison], comparators=[right]):
             return applied(_SIGNS[type(comparison)], *each(left, right))
         case ast.Call(func=ast.Name(id=name), args=arguments, keywords=[]):

@@ -11,7 +11,8 @@ import numpy as np
 from kbinn_tf.base.errors import InputError, suggest
 from kbinn_tf.exchange.documents import path_of
 from kbinn_tf.exchange.equations import Equations
-from kbinn_tf.exchange.formulas import Formula, leaves_of
+from kbinn_tf.exchange.events import Events
+from kbinn_tf.exchange.formulas import Formula, leaves_of, names_behind, number
 from kbinn_tf.exchange.network import Network, network_of
 from kbinn_tf.exchange.observables import Observable, sensors_of
 from kbinn_tf.exchange.overrides import Override
@@ -55,6 +56,7 @@ class _Reader:
         given = {name: Formula("p", label=name) for name in tables.parameters}
         self._known = dict.fromkeys([*given, *(name for name in network.values if name not in network.species)])
         self._taken = {*network.values, *network.rules, *network.rates, *given}
+        self._carry_constant_species()
         self._targets = self._condition_overrides()
         by_observable = defaultdict(list)
         for row in tables.measurements:
@@ -79,6 +81,25 @@ class _Reader:
                     raise InputError(f'{row.place}: the {title} "{row[title]}" is not in its table. {hint}')
             if row.number("time") < 0 or not math.isfinite(row.number("measurement")):
                 raise InputError(f"{row.place}: the time is negative, or the measurement infinite. Correct it.")
+
+    def _carry_constant_species(self) -> None:
+        """One that follows from what a condition sets keeps its value after a pre-equilibration, like a state."""
+        network, conditions = self._network, self._tables.conditions
+        pairs = {
+            (row["preequilibrationConditionId"], row["simulationConditionId"]) for row in self._tables.measurements
+        }
+        changed = {
+            name
+            for before, after in pairs
+            if before
+            for name in {*conditions[before], *conditions[after]}
+            if name not in _LABELS and conditions[before][name] != conditions[after][name]
+        }
+        definitions = {**network.values, **network.rules}
+        for species in network.species:
+            constant = not self._state_of(species) and species not in network.rules
+            if constant and not changed.isdisjoint(names_behind(species, definitions) - {species}):
+                network.rates[species] = number(0)
 
     def _condition_overrides(self) -> dict[str, Override]:
         network, conditions, found = self._network, self._tables.conditions.values(), {}
@@ -108,7 +129,8 @@ class _Reader:
         fixed = equations.parameters | {key: value for each in overrides for key, value in each.parameters.items()}
         outputs, measurement = sensors_of(list(self._observables.values()), equations)
         try:
-            states = equations.states(process_noise=0.0)
+            events = Events(equations, process_noise=0.0)
+            states = events.states
             for state in (state for state in states if state.initial is None):
                 raise InputError(f'"{state.name}" has no initial value. Give it one, here or in the conditions.')
             parameters = [*self._parameters, *(Parameter(key, value, fixed=True) for key, value in fixed.items())]
@@ -116,12 +138,12 @@ class _Reader:
                 name,
                 states,
                 parameters,
-                equations.dynamics(),
+                events.dynamics,
                 outputs,
                 (),
                 measurement,
-                equations.events(),
-                equations.triggers(),
+                events.events,
+                events.triggers,
             )
         except InputError as error:
             raise InputError(f"{self._tables.model}: {error}") from None
@@ -140,18 +162,23 @@ class _Reader:
                 own, way = ways[row["observableId"]], self._observables[row["observableId"]].constants_of(row)
                 parts[own.setdefault(tuple(way.values()), len(own))].append(row)
             if at_rest:
-                self._check_rest(rows[0])
+                self._check_rest(rows)
             title = f"{condition} after {before}" if before and pasts[condition] > 1 else condition
             for place, part in parts.items():
                 name = title + " at rest" * at_rest + f" ({place + 1})" * (len(parts) > 1)
                 yield self._record(name, part, condition if at_rest else before, condition, at_rest)
 
-    def _check_rest(self, row: Row) -> None:
-        rates = (self._equations.resolved(rate, "A rate") for rate in self._network.rates.values())
-        if row["preequilibrationConditionId"] or self._network.events or any(leaves_of(rate, "t") for rate in rates):
+    def _check_rest(self, rows: Sequence[Row]) -> None:
+        row, observed = rows[0], {each["observableId"] for each in rows}
+        formulas = [
+            *self._network.rates.values(),
+            *(each for name in observed for each in self._observables[name].formulas(self._equations)),
+        ]
+        timed = any(leaves_of(self._equations.resolved(each, "A formula"), "t") for each in formulas)
+        if row["preequilibrationConditionId"] or self._network.events or timed:
             raise InputError(
-                f"{row.place}: the time inf is not supported after a pre-equilibration, or in a model that depends "
-                "on the time. Give a late, finite time."
+                f"{row.place}: the time inf is not supported after a pre-equilibration, or where the model or the "
+                "observable depends on the time. Give a late, finite time."
             )
 
     def _constants(self, cells: Mapping[str, str]) -> dict[str, float]:

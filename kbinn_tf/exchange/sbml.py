@@ -8,6 +8,7 @@ from kbinn_tf.base import limits
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.exchange.documents import path_of
 from kbinn_tf.exchange.equations import Equations
+from kbinn_tf.exchange.events import Events
 from kbinn_tf.exchange.formulas import Program, named
 from kbinn_tf.exchange.network import network_of
 from kbinn_tf.model.parts import OptionalOutput, Parameter
@@ -23,18 +24,19 @@ def read_sbml(path: str | os.PathLike[str]) -> System:
     network = network_of(path := path_of(path))
     equations = Equations(network)
     try:
-        dynamics, states = equations.dynamics(), equations.states(None)
+        events = Events(equations, process_noise=None)
+        states = events.states
         outputs = [name for name in network.observable if name not in equations.parameters] or names(states)
         readings = {name: equations.resolved(named(name), "An output") for name in outputs[: limits.MAX_CHANNELS]}
         return System(
             name=network.name,
             states=states,
             parameters=[Parameter(name, value, fixed=True) for name, value in equations.parameters.items()],
-            dynamics=dynamics,
+            dynamics=events.dynamics,
             outputs=[OptionalOutput(name) for name in readings],
             measurement=None if readings.keys() <= set(names(states)) else _Sensors(Program(readings)),
-            events=equations.events(),
-            triggers=equations.triggers(),
+            events=events.events,
+            triggers=events.triggers,
         )
     except InputError as error:
         raise InputError(f"{path}: {error}") from None

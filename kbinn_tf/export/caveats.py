@@ -3,6 +3,9 @@
 from collections.abc import Sequence
 from typing import Any
 
+from kbinn_tf.graph.linearisation import Model, once_per_model
+from kbinn_tf.graph.support import is_ordinary
+from kbinn_tf.graph.unrolling import NoScalarForm, Unroller
 from kbinn_tf.model.system import System
 
 
@@ -34,3 +37,30 @@ def caveats(system: System, records: Sequence[Any]) -> list[str]:
             f"An export will not know that {', '.join(hidden)} can lie below a limit. Declare its detection_limit."
         )
     return found
+
+
+def c_caveats(model: Model) -> list[str]:
+    found = []
+    if operation := _without_c_form(model):
+        found.append(
+            f"The model needs the operation {operation}, which has no C form, so it can be exported as a SavedModel "
+            "but not as C or an FMU. For those, write it with arithmetic and the functions of math.h."
+        )
+    return found
+
+
+@once_per_model
+def _without_c_form(model: Model) -> str:
+    """An operation that the equations or their Jacobians need, or else nothing."""
+    if all(map(is_ordinary, filter(None, (model.f, model.g, *model.triggers.equations)))):
+        return ""
+    triggers = [model.trigger_levels, *model.trigger_resets] if model.triggers else []
+    unroller = Unroller()
+    sizes = (model.states,), (model.inputs,), (model.parameters,), ()
+    point = [unroller.inputs(name, *size, 1) for name, size in zip("xupt", sizes, strict=True)]
+    try:
+        for function in model.dynamics, model.measurement, *triggers:
+            unroller.call(function, *point)
+    except NoScalarForm as error:
+        return str(error)
+    return ""

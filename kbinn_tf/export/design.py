@@ -12,8 +12,8 @@ from kbinn_tf.export.recognition import SURVEY_TOLERANCE, probes_of, survey_of
 from kbinn_tf.export.tuning import Tuning, tuning_of
 from kbinn_tf.export.unit import Unit, unit_at, unit_of
 from kbinn_tf.filtering.sweep import Integration
-from kbinn_tf.graph.expansion import expanded
-from kbinn_tf.graph.linearisation import Model, check_fittable, model_of
+from kbinn_tf.graph.freezing import frozen_system
+from kbinn_tf.graph.linearisation import Model, model_of
 from kbinn_tf.model.system import System, names, with_outputs
 
 _REHEARSED_ROWS = 64
@@ -89,9 +89,8 @@ def restored(result: Findings, system: System) -> Design:
     """Refuses a system whose equations are not those that were fitted."""
     if not isinstance(system, System):
         raise InputError(f"The system is a {type(system).__name__}. Pass the kb.System that was fitted.")
-    system = expanded(with_outputs(system, result.noise_std))
+    system = frozen_system(with_outputs(system, result.noise_std))
     model, parts = model_of(system), {name: np.array(values) for name, values in result.estimator.items()}
-    check_fittable(model)
     # A result without "declared" does not vouch for a start that is a number, so that stays as it was fitted.
     following = [index for index, state in enumerate(system.states) if not isinstance(state.initial, float | None)]
     try:

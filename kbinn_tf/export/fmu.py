@@ -144,6 +144,7 @@ def _description(result: Findings, design: Design, variables: list[Variable], gu
         definitions = add(root, "UnitDefinitions")
         for unit in units:
             add(definitions, "Unit", name=unit)
+    add(add(root, "LogCategories"), "Category", name="logStatusError", description="Why a call has failed")
     add(root, "DefaultExperiment", startTime=design.span[0], stopTime=design.span[1], stepSize=f"{design.spacing:.10g}")
     listed = add(root, "ModelVariables")
     shown = {reference: each for reference, each in enumerate(variables) if not isinstance(each.part, Hidden)}
@@ -190,6 +191,7 @@ def _binary(name: str, sources: dict[str, bytes]) -> tuple[dict[str, bytes], str
             "-shared",
             "-fPIC",
             "-fvisibility=hidden",
+            "-DFMI2_OVERRIDE_FUNCTION_PREFIX",
             f"./{name}.c",
             "-lm",
             "-o",

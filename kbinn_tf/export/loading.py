@@ -11,6 +11,7 @@ import tensorflow as tf
 from numpy.typing import ArrayLike
 
 from kbinn_tf.base.errors import InputError
+from kbinn_tf.base.numerics import check_not_forked
 from kbinn_tf.export.belief import Belief
 from kbinn_tf.export.compiled import CompiledFilter
 from kbinn_tf.export.conditions import Conditions, Timetable, constants_of, events_of
@@ -45,6 +46,7 @@ def load(directory: str | os.PathLike[str]) -> "Estimator":
     """The newest version in a folder of exports, or the version that `directory` itself is."""
     if not isinstance(directory, str | os.PathLike):
         raise InputError(f"kb.load got a {type(directory).__name__}. Give the folder that a result was exported to.")
+    check_not_forked()
     version = newest(Path(directory))
     about = read_metadata(version)
     try:

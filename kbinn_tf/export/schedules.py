@@ -6,7 +6,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from kbinn_tf.graph.tracing import Values
+from kbinn_tf.graph.tracing import formula_of
 from kbinn_tf.model.parts import Input
 from kbinn_tf.model.schedule import Agenda
 from kbinn_tf.problem.timeline import Arrays, is_possible, merged, plan_of, rows_of
@@ -53,9 +53,9 @@ def graph_numbers(agenda: Agenda, usual: np.ndarray, names: Sequence[str], param
     zero = tf.zeros(tf.shape(parameters)[1:], tf.float64)
     if not own or not agenda.formulas:
         return usual + zero[:, None]
-    p = Values("p", dict(zip(names, tf.unstack(parameters), strict=True)))
-    functions = {id(each.function): each.function for each in agenda.formulas}
-    values = [tf.cast(tf.convert_to_tensor(each(p), dtype_hint=tf.float64), tf.float64) for each in functions.values()]
+    functions = {id(each.function): formula_of(each.function, each.role, names) for each in agenda.formulas}
+    columns = tf.unstack(parameters)
+    values = [formula(columns)[0] for formula in functions.values()]
     source, order = np.zeros(len(usual), int), {key: index + 1 for index, key in enumerate(functions)}
     source[[each.entry for each in agenda.formulas]] = [order[id(each.function)] for each in agenda.formulas]
     return agenda.numbers + tf.gather(tf.stack([zero, *(value + zero for value in values)], 1), source, axis=1)

@@ -13,10 +13,9 @@ from kbinn_tf.analysis.findings import Findings
 from kbinn_tf.base.errors import InputError, suggest
 from kbinn_tf.export.design import Design
 from kbinn_tf.export.unit import unit_at
-from kbinn_tf.graph.expansion import expanded
+from kbinn_tf.graph.freezing import frozen_system
 from kbinn_tf.graph.linearisation import model_of
 from kbinn_tf.graph.tracing import Values
-from kbinn_tf.model.events import Trigger
 from kbinn_tf.model.hidden import Hidden
 from kbinn_tf.model.parts import State
 from kbinn_tf.model.system import System, names, takes_noise
@@ -26,7 +25,7 @@ def walks_of(system: System, track: object) -> dict[str, float]:
     """In the order given. Refuses what cannot be tracked, which is known before a fit."""
     if not isinstance(track := {} if track is None else track, Mapping):
         raise InputError(f'track is {track!r}. Give each parameter\'s walk per √time, such as {{"k": 0.3}}.')
-    system = expanded(system)
+    system = frozen_system(system)
     known, model = names(system.parameters), model_of(system)
     for name, walk in track.items():
         if name not in (plain := [each.name for each in system.parameters if not isinstance(each, Hidden)]):
@@ -56,7 +55,7 @@ def with_tracking(design: Design, result: Findings, track: object) -> Design:
     # Never quite certain, and never vaguer than it is large.
     errors = np.minimum([_error_of(result, name) for name in walks], np.where(values != 0, abs(values), 1.0))
     errors = np.maximum(errors, rates * math.sqrt(design.spacing))
-    whole, size = _augmented(system, walks), np.maximum(abs(values), errors)
+    whole, size = frozen_system(_augmented(system, walks)), np.maximum(abs(values), errors)
 
     def trajectory(time: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         assert design.trajectory is not None
@@ -104,7 +103,7 @@ def _augmented(system: System, walks: Mapping[str, float]) -> System:
         return (lambda x, u, p, t: value(x, u, drifted(x, p), t)) if callable(value) else value
 
     triggers = [
-        Trigger(of_point(each.when), {name: of_point(value) for name, value in each.set.items()}, each.direction)
+        dataclasses.replace(each, when=of_point(each.when), set={name: of_point(v) for name, v in each.set.items()})
         for each in system.triggers
     ]
     tracked = [system.parameters[known.index(name)] for name in walks]

@@ -94,15 +94,16 @@ def _floor(fit: Fit, slope: np.ndarray, rows: np.ndarray, size: np.ndarray) -> n
 def _parameter_errors(fit: Fit) -> np.ndarray:
     """A square root of the covariance of the first record's free parameters, or a new unit's, kept finite."""
     free, posterior = fit.problem.free, fit.posterior
-    own, spreads = free.index[0, free.columns], np.zeros(len(free.columns))
-    for place, block, link in free.shrinkage.populations:
-        own[block.places[1]] = median = block.entries[0, 0]
-        spreads[block.places[1]] = block.spread(fit.estimate.precisions[place]) / link.slope(fit.parameters[median])
+    own, spreads = free.index[0, free.columns], np.zeros((len(free.columns), 0))
+    if populations := free.shrinkage.populations:
+        places = [block.places[1] for _, block, _ in populations]
+        own[places] = [block.entries[0, 0] for _, block, _ in populations]
+        spreads = np.zeros((len(own), len(places)))
+        spreads[places] = free.shrinkage.scatter_root(fit.parameters, np.array(fit.estimate.precisions))
     size, flat = np.maximum(abs(fit.parameters), free.bounds.scale)[own], posterior.flat[own]
     shortfall = fit.held * posterior.shortfall[own]
-    relative = (posterior.covariance.take(own) + np.outer(shortfall, shortfall) + np.diag(spreads**2)) / np.outer(
-        size, size
-    )
+    covariance = posterior.covariance.take(own) + np.outer(shortfall, shortfall) + spreads @ spreads.T
+    relative = covariance / np.outer(size, size)
     # Parameters that only trade off against each other do the filter no harm, however little is known of each.
     alone = np.fmin(posterior.alone[own] / size, _LARGEST_RELATIVE_ERROR)
     relative = np.where(flat[:, None] | flat, np.diag(alone**2), np.nan_to_num(relative))

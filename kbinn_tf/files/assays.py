@@ -5,11 +5,13 @@ from collections.abc import Mapping
 from typing import Any, NamedTuple
 
 import numpy as np
+import pandas as pd
 
 from kbinn_tf.base.errors import InputError, suggest
 from kbinn_tf.files.cells import to_numbers
 from kbinn_tf.files.conventions import Conventions
 from kbinn_tf.files.matching import Match, Signal, match_named
+from kbinn_tf.files.selection import labels_in
 from kbinn_tf.files.signals import in_model_unit
 from kbinn_tf.files.table import DataTable
 from kbinn_tf.model.parts import Output
@@ -64,14 +66,11 @@ def with_limits(
                 f"{table.place(row)}: {conventions.title('cens')} is {codes[row]:g}, but only 1, for a sample below a "
                 "limit, is supported. Leave out a sample above a limit, with MDV 1."
             )
-        if codes.any() and (floor := conventions.numbers("limit")) is not None:
-            for row in np.flatnonzero(codes * floor > 0)[:1].tolist():
-                raise InputError(
-                    f"{table.place(row)}: LIMIT puts the sample between two limits, but only the upper one can be "
-                    "used. Empty that cell, or give the middle as a sample."
-                )
         written = np.nan_to_num(samples) != 0
         stated, named = stated | ((codes == 1) & written), named | ((codes == 1) & ~written)
+    _check_lower_limits(
+        conventions, marks.rows & np.isfinite(samples), np.zeros(len(samples)) if codes is None else codes
+    )
     if (flags := conventions.flags("blq")) is not None:
         named = named | (flags & marks.rows & ~stated)
     limits = np.full(len(samples), np.nan)
@@ -92,3 +91,19 @@ def with_limits(
         )
     samples = np.where(unknown, output.detection_limit or 0.0, np.where(named, limits, samples))
     return samples, stated | (named & ~unknown)
+
+
+def _check_lower_limits(conventions: Conventions, sampled: np.ndarray, censored: np.ndarray) -> None:
+    """LIMIT says that no sample can lie below it. At 0 or less, that hardly changes a likelihood."""
+    table = conventions.table
+    for index in conventions.columns("limit"):
+        cells = labels_in(table, index)
+        floors = pd.to_numeric(pd.Series(np.char.replace(cells, ",", ".")), errors="coerce").to_numpy()
+        for row in np.flatnonzero(censored * floors > 0)[:1].tolist():
+            raise InputError(
+                f"{table.place(row)}: LIMIT puts the sample between two limits, but only the upper one can be "
+                "used. Empty that cell, or give the middle as a sample."
+            )
+        note = f'The column "{table.headers[index].title}" is not used: the noise is not cut off at a lower limit.'
+        if np.isfinite(floors[sampled | (censored > 0)]).any() and note not in table.notes:
+            table.notes.append(note)

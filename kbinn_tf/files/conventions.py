@@ -25,6 +25,7 @@ _TITLES = {
     "limit": ("", "limit"),
     "kind": ("dvid ytype observationid", "obsid cmt compartment analyte endpoint"),
     "route": ("", "adm admid administrationid route cmt compartment evid eventid"),
+    "compartment": ("", "cmt compartment"),
     "occasion": ("", "occ occasion period"),
     "subject": ("", "id subject subjid usubjid"),
     "amount": ("", "amt"),
@@ -109,6 +110,29 @@ class Conventions:
                 "sample, 1 for a dose, 2 for neither, 3 for a reset and 4 for a reset with a dose, or give kb.Event."
             )
         return codes
+
+    def are_doses(self, otherwise: np.ndarray) -> np.ndarray:
+        """The rows that EVID calls doses. Where it says nothing, `otherwise` decides."""
+        codes = self.event_ids()
+        return (
+            otherwise if codes is None else np.where(np.isnan(codes), otherwise, np.isin(codes, (DOSE, RESET_AND_DOSE)))
+        )
+
+    def check_never_emptied(self, used: np.ndarray) -> None:
+        """Refuses a negative CMT, unless its compartment only collects samples that are not `used`, as of urine."""
+        for index in self.columns("compartment"):
+            labels = labels_in(self.table, index)
+            places = np.char.lstrip(labels, "-")
+            emptying = np.char.startswith(labels, "-") & (places != "")
+            unmeasured = self.unmeasured()
+            sampled = np.ones(len(used), bool) if unmeasured is None else ~unmeasured
+            for place in dict.fromkeys(places[emptying].tolist()):
+                own = places == place
+                if used[own].any() or not sampled[own].any():
+                    raise InputError(
+                        f"{self.table.place(int(np.argmax(emptying & own)), index)}: a negative compartment asks to "
+                        'empty it and turn it off. Remove the row, and give kb.Event(time, set={"state": 0}).'
+                    )
 
     def unmeasured(self) -> np.ndarray | None:
         """The rows whose outputs are only placeholders. None if no column says so."""

@@ -36,6 +36,9 @@ class Doses:
             chosen = selected_rows(self._table, signal, len(written))
             self.rows |= written != 0
             used |= (own := chosen & (written != 0))
+            # At a steady state, a dose without an amount is a constant infusion.
+            infused = chosen & (steady != 0) & conventions.are_doses(otherwise=rate != 0)
+            self._refuse(infused & ~own, "SS without an amount asks for a steady infusion. Give it as a long dose.")
             conventions.check_single("route", signal, own)
             self.amounts[signal.name] = in_model_unit(written, signal, match, self._table, radians=False) * own
             # The rate is in the unit of the amounts as they are written.
@@ -128,6 +131,8 @@ class Doses:
 
 def settle_samples(conventions: Conventions, values: Mapping[Signal, np.ndarray], dosed: np.ndarray) -> None:
     """Removes placeholders in the rows with doses, and refuses an output whose samples are of several quantities."""
+    outputs = [np.isfinite(samples) for signal, samples in values.items() if signal.role == "output"]
+    conventions.check_never_emptied(np.any([dosed, *outputs], axis=0))
     undecided = conventions.unmeasured() is None
     for signal, samples in ((signal, samples) for signal, samples in values.items() if signal.role == "output"):
         if undecided and np.any(samples[dosed] == 0) and not np.nan_to_num(samples[dosed]).any():

@@ -70,7 +70,7 @@ def occasions_of(conventions: Conventions, subjects: Groups, time: np.ndarray) -
     if len(found) > len(subjects):
         conventions.table.notes.append(
             "A subject's occasions, which overlap in time or follow a reset, are separate records that each begin in "
-            "the initial state."
+            "the initial state. They share the subject's value of a parameter that varies."
         )
     return found
 

@@ -10,7 +10,9 @@ from typing import Any, TypeVar
 from kbinn_tf.base.errors import InputError
 
 NAME = "result.json"
-FORMAT = 1
+FORMAT = 2
+# A result without these parts of its posterior is written in format 1, which earlier releases read too.
+_SINCE_2 = {"correlations", "units"}
 # JSON has no such numbers. Python's float() and JavaScript's Number() both read these spellings.
 _NOT_FINITE = ("NaN", "Infinity", "-Infinity")
 _DESCRIPTIONS = {float: "a number", int: "a whole number", bool: "true or false", str: "text", list: "a list"}
@@ -19,7 +21,8 @@ Stored = TypeVar("Stored")
 
 
 def json_bytes(result: Any) -> bytes:
-    return (json.dumps({"format": FORMAT} | _plain(result), indent=2, allow_nan=False) + "\n").encode()
+    version = 1 if _SINCE_2.isdisjoint(result.posterior) else FORMAT
+    return (json.dumps({"format": version} | _plain(result), indent=2, allow_nan=False) + "\n").encode()
 
 
 def read_json(path: Path, kind: type[Stored]) -> Stored:

@@ -69,6 +69,7 @@ def read_records(
     if not subject:
         check_one_subject(conventions, rows)
     groups = occasions_of(conventions, subjects, clock.values)
+    owners = {row: name for name, own in subjects.items() if subject and name not in groups for row in own.tolist()}
     measured = [column for signal, column in values.items() if signal.role == "output"]
     # A row that only gives a dose is an event, and no sample.
     sampled = ~given.rows | inputs_only | np.isfinite([*values.values(), clock.values * np.nan]).any(axis=0)
@@ -93,6 +94,7 @@ def read_records(
                 constants=conditions,
                 events=events,
                 _subject=bool(subject),
+                _occasion_of=owners.get(int(own[0]), ""),
             )
         )
     return records

@@ -162,10 +162,23 @@ def _surfaces(model: Model, span: Interval, setting: FilterConstants, inputs: An
     """`inputs` are constant, or a function from the time since the last sample to them and their slopes."""
     (rounding, sliver), directions = _roundings(setting), model.triggers.directions
 
-    def linearised(function: Any, x: tf.Tensor, at: tf.Tensor) -> tuple[Any, tf.Tensor, tuple[tf.Tensor, ...]]:
+    def arguments(x: tf.Tensor, at: tf.Tensor) -> tuple[tuple[tf.Tensor, ...], tf.Tensor]:
+        """Those of the equations, and the inputs' slopes."""
         u, slopes = inputs(at) if callable(inputs) else (inputs, tf.zeros_like(inputs))
-        found = function(*(point := (x, u, setting.parameters, span.start + at)))
+        time = span.start + at
+        if model.trigger_branches:
+            # A level that leaps at a sample's time must have done so, however the end of the interval is rounded.
+            time += rounding * abs(time)
+        return (x, u, setting.parameters, time), slopes
+
+    def linearised(function: Any, x: tf.Tensor, at: tf.Tensor) -> tuple[Any, tf.Tensor, tuple[tf.Tensor, ...]]:
+        point, slopes = arguments(x, at)
+        found = function(*point)
         return found, apply(found.parameter, tf.concat([slopes, tf.ones_like(at)[None]], 0)), point
+
+    def branches(x: tf.Tensor, at: tf.Tensor) -> tf.Tensor:
+        assert model.trigger_branches is not None
+        return model.trigger_branches(*arguments(x, at)[0])
 
     def levels(x: tf.Tensor, at: tf.Tensor) -> Levels:
         h, by_time, point = linearised(model.trigger_levels, x, at)
@@ -183,7 +196,8 @@ def _surfaces(model: Model, span: Interval, setting: FilterConstants, inputs: An
         return found.value, found.state, by_time
 
     # The margin is wider than the clock's, since it takes a substep to get nearer.
-    return Surfaces(directions, levels, reset, rounding * abs(span.start) + 100 * sliver * (span.end - span.start))
+    margin = rounding * abs(span.start) + 100 * sliver * (span.end - span.start)
+    return Surfaces(model.triggers, levels, reset, branches if model.trigger_branches else None, margin)
 
 
 def _at_once(

@@ -1,18 +1,19 @@
-"""A traced equation, replayed operation by operation so that it survives leaving its domain.
+"""A trace on a system's arguments in their order, replayed so that it survives leaving its domain.
 
 Noise or a trial step can make a level negative under a root. Guarding the root alone keeps every other term
 of the equation, which a test of the result for NaN could not.
 """
 
-import hashlib
+import functools
 from collections.abc import Iterable, Sequence
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
-from kbinn_tf.base.errors import InputError
-from kbinn_tf.graph.operations import rebuild
+from kbinn_tf.graph.rounding import arithmetic_behind, decides, hidden
+from kbinn_tf.graph.table import LOOK_UP
+from kbinn_tf.graph.trace import Key, Trace
 
 # Marks the operations of a spline or of the default network. Together they are smooth, and known to compile.
 SMOOTH = "kbinn_smooth"
@@ -28,77 +29,61 @@ DOMAINS = {
     "Acos": (-_ALMOST_ONE, _ALMOST_ONE),
     "Atanh": (-_ALMOST_ONE, _ALMOST_ONE),
 }
-_SHAPE_ONLY = ("Shape", "Size", "ZerosLike", "OnesLike")
 
 
 class Equation:
-    """Callable on one float64 tensor for each traced argument, of which the first `states` are the states."""
+    """Callable on one float64 tensor for each of the `keys`."""
 
-    def __init__(self, traced: Any, role: str, states: int) -> None:
-        self._traced, self._graph = traced, traced.graph
-        self.role, self.arguments = role, len(self._graph.inputs) - len(self._graph.captures)
-        # Copies, because differentiating the traced function adds to its graph.
-        self.operations, self._results = self._graph.get_operations(), list(self._graph.outputs)
-        self.moving = self.downstream(range(states))
-        for operation in self.operations:
-            if "PyFunc" in operation.type or operation.type.startswith(("Random", "Truncated")):
-                raise InputError(
-                    f"{role} uses {operation.type}, which cannot be differentiated or exported. Write it with "
-                    "TensorFlow's mathematical functions, and take noise from the fifth argument."
-                )
-        # A variable is frozen at its present value, like any other constant.
-        variables = {id(variable.handle): variable for variable in self._graph.variables}
-        self.frozen = sum(int(np.prod(variable.shape)) for variable in self._graph.trainable_variables)
-        self._captured = {inner.name: variables.get(id(outer), outer).numpy() for outer, inner in self._graph.captures}
+    def __init__(self, trace: Trace, keys: Sequence[Key], role: str, compared: bool = False) -> None:
+        """`compared` says that the results themselves are compared with zero, as a trigger's level is."""
+        self.trace, self.keys, self.role = trace, keys, role
+        self.arguments = len(keys)
+        self.operations = trace.operations
+        self._compared = compared
+
+    @functools.cached_property
+    def moving(self) -> set[str]:
+        """The names of the tensors that depend on a state."""
+        return self.trace.downstream(key for key in self.keys if key[0] == "x")
 
     def downstream(self, arguments: Iterable[int]) -> set[str]:
         """The names of the tensors whose values depend on these arguments."""
-        reached = {self._graph.inputs[index].name for index in arguments}
-        for operation in self.operations:
-            if operation.type not in _SHAPE_ONLY and any(tensor.name in reached for tensor in operation.inputs):
-                reached.update(tensor.name for tensor in operation.outputs)
-        return reached
+        return self.trace.downstream(self.keys[index] for index in arguments)
 
     def reads(self, argument: int) -> bool:
-        return not self.downstream([argument]).isdisjoint(tensor.name for tensor in self._results)
+        return not self.downstream([argument]).isdisjoint(tensor.name for tensor in self.trace.results.values())
 
-    def fingerprint(self) -> bytes:
+    def fingerprint(self) -> tuple[Any, ...]:
         """Equal for two equations that compute the same, whichever Python function made them."""
-        digest = hashlib.sha256()
-        for operation in self.operations:
-            digest.update(operation.node_def.SerializeToString(deterministic=True))
-        for value in self._captured.values():
-            digest.update(np.asarray(value).tobytes())
-        return digest.digest()
-
-    def as_written(self, arguments: Sequence[tf.Tensor]) -> list[tf.Tensor]:
-        """Without guards, and with the function's own precision and gradients."""
-        results = self._traced(*[tf.cast(argument, self._graph.inputs[0].dtype) for argument in arguments])
-        return [tf.cast(result, tf.float64) for result in results]
+        places = {key: place for place, key in enumerate(self.keys)}
+        return self.trace.digest, *(places[key] for key in self.trace.inputs)
 
     def unguarded(self, rows: np.ndarray) -> np.ndarray:
         """The function exactly as written, from [arguments, points] to [results, points]."""
-        results = self.as_written([tf.constant(row) for row in rows])
+        results = self.trace.evaluate(dict(zip(self.keys, rows, strict=True)))
         return np.array([np.broadcast_to(result, rows.shape[1:]) for result in results], dtype=float)
 
     def __call__(self, arguments: Sequence[tf.Tensor]) -> list[tf.Tensor]:
         values = self.replay(arguments)
-        return [values[tensor.name] for tensor in self._results]
+        return [values[tensor.name] for tensor in self.trace.results.values()]
 
     def replay(self, arguments: Sequence[tf.Tensor]) -> dict[str, tf.Tensor]:
         """Every tensor of the graph, by name."""
-        values = {inner.name: outer for inner, outer in zip(self._graph.inputs, arguments, strict=False)}
-        values |= {name: _constant(value) for name, value in self._captured.items()}
-        for operation in self.operations:
-            if operation.type in ("Placeholder", "NoOp", "Assert"):
-                continue
-            inputs = [values[tensor.name] for tensor in operation.inputs]
-            # Only what depends on a state is guarded: a parameter outside its domain must fail, not go flat.
-            if any(tensor.name in self.moving for tensor in operation.inputs):
-                inputs[0] = _inside_domain(operation.type, inputs)
-            results = tf.nest.flatten(_replay(operation, inputs))
-            values.update(zip((tensor.name for tensor in operation.outputs), results, strict=True))
-        return values
+        return self.trace.replay(dict(zip(self.keys, arguments, strict=False)), self._adjusted)
+
+    @functools.cached_property
+    def _exact(self) -> set[tf.Operation]:
+        # From one piece of a spline or a table to the next, the value does not jump.
+        decisions = [op for op in self.operations if decides(op) and SMOOTH not in op.name and LOOK_UP not in op.name]
+        if self._compared:
+            decisions += [tensor.op for tensor in self.trace.results.values()]
+        return {each for each in arithmetic_behind(decisions) if SMOOTH not in each.name}
+
+    def _adjusted(self, operation: tf.Operation, inputs: list[tf.Tensor]) -> list[tf.Tensor]:
+        # Only what depends on a state is guarded: a parameter outside its domain must fail, not go flat.
+        if any(tensor.name in self.moving for tensor in operation.inputs):
+            inputs = [_inside_domain(operation.type, inputs), *inputs[1:]]
+        return hidden(inputs) if operation in self._exact else inputs
 
 
 def is_whole(exponent: tf.Tensor) -> bool:
@@ -115,25 +100,3 @@ def _inside_domain(kind: str, inputs: list[tf.Tensor]) -> tf.Tensor:
     lower, upper = DOMAINS.get(kind, (None, None))
     argument = argument if lower is None else tf.maximum(argument, lower)
     return argument if upper is None else tf.minimum(argument, upper)
-
-
-def _constant(value: np.ndarray) -> tf.Tensor:
-    value = np.asarray(value)
-    # Through the shortest decimal, 9.81 in float32 becomes 9.81 again and not 9.8100004.
-    return tf.constant(value.astype(str).astype(float) if value.dtype == np.float32 else value)
-
-
-def _replay(operation: tf.Operation, inputs: list[tf.Tensor]) -> Any:
-    if operation.type == "Const":
-        return _constant(tf.make_ndarray(operation.get_attr("value")))
-    # The filter and the standard errors need the true derivative, whatever a function says of its gradient.
-    if operation.type in ("Identity", "IdentityN", "ReadVariableOp", "StopGradient", "PreventGradient"):
-        return inputs
-    if operation.type == "Pow" and np.array_equal(tf.get_static_value(inputs[1]), 2):
-        return tf.square(inputs[0])
-    if any(attribute.type in ("func", "list(func)") for attribute in operation.op_def.attr):
-        raise InputError(
-            "The model uses tf.cond, tf.while_loop or a function under @tf.function. It is evaluated at many points "
-            "at once: use tf.where to choose, Python's for to repeat, and plain Python functions."
-        )
-    return rebuild(operation, inputs)

@@ -88,7 +88,6 @@ class WithFunctions:
 
     def __init__(self, equation: Callable[..., Any], system: System) -> None:
         self.__wrapped__, self._system = equation, system
-        self.forms = tuple(each.form.key for each in functions_of(system))
 
     def __call__(self, x: Any, u: Any, p: Any, t: Any, *noise: Any) -> Any:
         return self.__wrapped__(x, u, as_declared(self._system, p), t, *noise)

@@ -6,7 +6,7 @@ Both work on numbers of order one: value = size · core(weights, (argument − c
 import copy
 import functools
 import math
-from collections.abc import Hashable, Iterator
+from collections.abc import Iterator
 from typing import Any
 
 import numpy as np
@@ -42,7 +42,6 @@ class Form:
     # The prior's roots [rank, weights]: one for each scale that the data chooses, and one that only has to be wide.
     shrunk: list[np.ndarray]
     loose: np.ndarray
-    key: Hashable  # equal for forms that trace alike
     learnt: bool  # whether the guess is from a fit. The prior is then around zero, or that fit's data would count twice
     output_of: np.ndarray | None  # which output each weight serves. None if the function must not be rescaled
 
@@ -67,7 +66,7 @@ class Spline(Form):
         self.weights, self.least = splines.weights_through(values / size, self.shape), splines.least_weights(self.shape)
         self.settings = np.array([size, *splines.range_of(curve.over, self.shape)])
         bends, self.loose = splines.penalty_roots(self.shape)
-        self.shrunk, self.key, self.output_of = [bends], ("curve", self.shape), np.zeros(len(self.weights), int)
+        self.shrunk, self.output_of = [bends], np.zeros(len(self.weights), int)
 
     def core(self, weights: tf.Tensor, z: tf.Tensor) -> tf.Tensor:
         """Four B-splines act at any point, one of every fourth. So four coefficients are chosen, and not 36 weighed."""
@@ -103,7 +102,7 @@ class KerasForm(Form):
         self.weights = np.concatenate([np.ravel(each).astype(float) for each in self.model.trainable_variables])
         self.least, unit = np.full(len(self.weights), -np.inf), np.eye(len(self.weights))
         if self.own:
-            self.shrunk, self.loose, self.key, self.output_of = [unit], unit[:0], object(), None
+            self.shrunk, self.loose, self.output_of = [unit], unit[:0], None
             self._traced = self._trace()
             return
         # A steep unit has a tighter prior, so that the one scale sets how smooth the function is. The first power gives
@@ -111,7 +110,6 @@ class KerasForm(Form):
         slopes, self.output_of = np.linalg.norm(_hidden_layer(n)[0], axis=0), np.arange(len(unit)) % q
         units = unit[: q * len(slopes)] * np.repeat(slopes ** min(n, 2), q)[:, None]
         self.shrunk, self.loose = [units[output::q] for output in range(q)], unit[len(units) :]
-        self.key = "network", n, q
 
     def core(self, weights: tf.Tensor, z: tf.Tensor) -> tf.Tensor:
         if self.own:

@@ -1,4 +1,4 @@
-"""A system's equations and their Jacobians as TensorFlow functions, traced once for each distinct model."""
+"""A system's equations and their Jacobians as TensorFlow functions, built once for each distinct model."""
 
 import functools
 import threading
@@ -11,14 +11,12 @@ import tensorflow as tf
 
 from kbinn_tf.graph.algebra import floats
 from kbinn_tf.graph.compiler import graph_function
-from kbinn_tf.graph.equation import Equation
-from kbinn_tf.graph.expansion import expanded
+from kbinn_tf.graph.freezing import arguments_of_system, frozen_system
 from kbinn_tf.graph.sensors import Sensors
 from kbinn_tf.graph.simplification import pointwise_function
-from kbinn_tf.graph.snapshot import snapshot
-from kbinn_tf.graph.support import check_backend, check_compiles, check_derivatives
-from kbinn_tf.graph.switches import Switches
-from kbinn_tf.graph.tracing import trace, trace_formula
+from kbinn_tf.graph.support import check_equation
+from kbinn_tf.graph.switches import Switches, Turns
+from kbinn_tf.graph.tracing import equation_of, formula_of
 from kbinn_tf.graph.triggers import Triggers
 from kbinn_tf.model.parts import bounds
 from kbinn_tf.model.system import System, names, takes_noise
@@ -44,7 +42,8 @@ class Model:
     p [parameters, points] and t [points]. `initial` takes p.
     """
 
-    def __init__(self, system: System) -> None:
+    def __init__(self, system: Any) -> None:
+        """Of a frozen system."""
         states, outputs, parameters = names(system.states), names(system.outputs), names(system.parameters)
         self.states, self.outputs = len(states), len(outputs)
         self.inputs, self.parameters = len(system.inputs), len(parameters)
@@ -60,24 +59,17 @@ class Model:
         self.sensors = Sensors(system.outputs, parameters)
         self.levels = len(self.sensors.owners)
 
-        def traced(function: Any, role: str, arguments: dict[str, Any], results: list[str], kind: str) -> Equation:
-            return Equation(trace(function, role, arguments, results, kind), role, len(arguments.get("x", ())))
-
-        common = {"x": states, "u": names(system.inputs), "p": parameters, "t": ["t"]}
-        self.f = traced(
-            system.dynamics, "dynamics", common | ({"w": states} if self.noisy_dynamics else {}), states, "state"
-        )
-        check_compiles(self.f)
+        common = arguments_of_system(system)
+        self.f = equation_of(system.dynamics, "dynamics", common | ({"w": states} if self.noisy_dynamics else {}))
         sloping = [self.states + index for index, linear in enumerate(self.linear_holds) if linear]
-        self.switches = Switches(self.f, [*sloping, self.states + self.inputs + self.parameters])
+        self._clock = [*sloping, self.states + self.inputs + self.parameters]
         self.triggers = Triggers(system.triggers, common)
         self.g = None
         if system.measurement is not None:
             arguments = common | ({"v": outputs} if self.noisy_measurement else {})
-            self.g = traced(system.measurement, "measurement", arguments, outputs, "output")
-        starts = {index: f'the initial value of "{state.name}"' for index, state in enumerate(system.states)}
+            self.g = equation_of(system.measurement, "measurement", arguments)
         self._initial = {
-            index: Equation(trace_formula(state.initial, starts[index], parameters), starts[index], 0)
+            index: formula_of(state.initial, f'the initial value of "{state.name}"', parameters)
             for index, state in enumerate(system.states)
             if callable(state.initial)
         }
@@ -85,13 +77,25 @@ class Model:
         self.built: dict[Any, Any] = {}
         self.lock = threading.RLock()
 
+    def check(self) -> None:
+        """Refuses now what would otherwise go wrong part-way through a run, or at its export."""
+        for equation in filter(None, (self.f, self.g, *self.sensors.formulas.values(), *self.triggers.equations)):
+            check_equation(equation, compiled=True)
+        for equation in self._initial.values():
+            check_equation(equation, compiled=False)
+
+    @functools.cached_property
+    def switches(self) -> Switches:
+        return Switches(self.f, self._clock)
+
     @functools.cached_property
     def fingerprint(self) -> tuple[Any, ...]:
         equations = [self.f, self.g, *self._initial.values(), *self.sensors.formulas.values(), *self.triggers.equations]
         return (
             (self.states, self.inputs, self.parameters, self.angles, self.holds, self.read_states),
             (self.noisy_dynamics, self.noisy_measurement, self.computed_initial),
-            (self.cubic, *self.lower, *self.upper, *self.triggers.directions.flat),
+            (self.cubic, *self.lower, *self.upper, *self.triggers.directions.flat, *self.triggers.sets.flat),
+            (self.triggers.from_trigger_time, self.triggers.persistent),
             (self.sensors.kinds, tuple(self.sensors.formulas), *self.sensors.limits),
             *(equation and equation.fingerprint() for equation in equations),
         )
@@ -113,6 +117,16 @@ class Model:
     def trigger_levels(self) -> Callable[..., Linearisation]:
         """As `dynamics`, for each trigger's `when`. `parameter` holds the slopes in u, and last in t."""
         return self._function(lambda at: [h(at)[0] for h in self.triggers.levels], 0, _linearise_in_time, taped=True)
+
+    @functools.cached_property
+    def trigger_branches(self) -> Callable[..., tf.Tensor] | None:
+        """Those of all the levels, as `rate` takes its arguments. None if they have none."""
+        turns = list(filter(None, (Turns(each, [*range(self.states), *self._clock]) for each in self.triggers.levels)))
+
+        def branches(equation: Any, x: Tensors, u: Tensors, p: Tensors, t: tf.Tensor, noise: Tensors) -> tf.Tensor:
+            return tf.concat([each([*x, *u, *p, t]) for each in turns], 0)
+
+        return self._function(self.f, 0, branches) if turns else None
 
     @functools.cached_property
     def trigger_resets(self) -> list[Callable[..., Linearisation]]:
@@ -232,43 +246,19 @@ def once_per_model(build: Callable[..., Built]) -> Callable[..., Built]:
     return cached
 
 
-def check_fittable(model: Model) -> None:
-    """Refuses now what would otherwise fail part-way through a fit, or at its export."""
-    check_backend()
-    _check_equations(model)
-
-
-@once_per_model
-def _check_equations(model: Model) -> None:
-    for equation in filter(None, (model.f, model.g, *model.sensors.formulas.values(), *model.triggers.equations)):
-        check_derivatives(equation, compiled=True)
-    for equation in model._initial.values():
-        check_derivatives(equation, compiled=False)
-
-
 _models: OrderedDict[Hashable, Model] = OrderedDict()
+_models_lock = threading.Lock()
 
 
 def model_of(system: System) -> Model:
-    """The system's model, shared with every earlier system whose equations have the same graph.
-
-    The Python function alone is no key, since it may read a global that has changed since.
-    """
-    system = expanded(system)
-    parts: tuple[list[Any], ...] = (
-        [(state.name, state.initial if callable(state.initial) else None, *bounds(state)) for state in system.states],
-        [(output.name, output.angle, output.noise, output.detection_limit) for output in system.outputs],
-        [output.noise_std if callable(output.noise_std) else None for output in system.outputs],
-        [(signal.name, signal.hold) for signal in system.inputs],
-        names(system.parameters),
-        [(each.when, tuple(each.set.items()), each.direction) for each in system.triggers],
-    )
-    source = snapshot((system.dynamics, system.measurement, *map(tuple, parts)))
-    model = _models.pop(source, None) or Model(system)
-    graph = model.fingerprint
-    _models[source] = _models[graph] = model = _models.pop(graph, model)
-    while len(_models) > 2 * _CACHED_MODELS:
-        _models.popitem(last=False)
+    """The system's checked model, shared with every earlier system whose functions left the same traces."""
+    model = Model(frozen_system(system))
+    with _models_lock:
+        if model.fingerprint not in _models:
+            model.check()
+        _models[model.fingerprint] = model = _models.pop(model.fingerprint, model)
+        if len(_models) > _CACHED_MODELS:
+            _models.popitem(last=False)
     return model
 
 

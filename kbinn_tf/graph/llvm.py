@@ -34,7 +34,9 @@ _COMPOSED: dict[str, Callable[..., Any]] = {
     "Sigmoid": lambda f, x: f("RealDiv", 1.0, f("AddV2", 1.0, f("Exp", f("Neg", x)))),
     "Softplus": lambda f, x: f("AddV2", f("Maximum", x, 0.0), f("Log1p", f("Exp", f("Neg", f("Abs", x))))),
     "FloorMod": lambda f, x, y: f("Wrapped", f("Fmod", x, y), y),
-    "Wrapped": lambda f, rest, y: f("SelectV2", f("Less", f("Mul", rest, y), 0.0), f("AddV2", rest, y), rest),
+    "Wrapped": lambda f, rest, y: f(
+        "SelectV2", f("Less", f("Mul", rest, f("Sign", y)), 0.0), f("AddV2", rest, y), rest
+    ),
 }
 _GATHER = """define internal double @{name}(double %at) {{
   %low = fcmp oge double %at, 0.0
@@ -82,7 +84,8 @@ class Assembly:
         """
         self._single = single
         self.lines: list[str] = []
-        self.definitions: dict[Any, str] = {}
+        self.definitions: dict[str, str] = {}
+        self._tables: dict[tuple[float, ...], int] = {}
         self._load, self._block, self._values = load, block, dict[Node, str]()
 
     def emit(self, kind: str, instruction: str) -> str:
@@ -169,18 +172,18 @@ class Assembly:
             return self.emit(REAL, f"fneg {values[0]}")
         if kind in _INSTRUCTIONS:
             return self._call(REAL, f"llvm.{_INSTRUCTIONS[kind]}.v{WIDTH}f64", *values)
-        if (kind, table) not in self.definitions:
-            self.definitions[kind, table] = _tanh() if kind == "Tanh" else _lane_by_lane(kind, table, len(values))
-        return self.emit(REAL, f"call {REAL} @{_name(kind, table)}.lanes({', '.join(values)})")
+        name = kind.lower() if table is None else f"{kind}{self._tables.setdefault(table, len(self._tables))}"
+        if name not in self.definitions:
+            self.definitions[name] = _tanh() if kind == "Tanh" else _lane_by_lane(name, kind, table, len(values))
+        return self.emit(REAL, f"call {REAL} @{name}.lanes({', '.join(values)})")
 
     def _call(self, result: str, intrinsic: str, *values: str) -> str:
         self.definitions[intrinsic] = f"declare {result} @{intrinsic}({', '.join(_split(each)[0] for each in values)})"
         return self.emit(result, f"call {result} @{intrinsic}({', '.join(values)})")
 
 
-def _lane_by_lane(kind: str, table: tuple[float, ...] | None, count: int) -> str:
+def _lane_by_lane(name: str, kind: str, table: tuple[float, ...] | None, count: int) -> str:
     """A function of the C library, or a look-up in a table, applied to each lane."""
-    name = _name(kind, table)
     if table is None:
         lines = [f"declare double @{name}({', '.join(['double'] * count)}) nounwind"]
     else:
@@ -216,10 +219,6 @@ def _tanh() -> str:
     grown = f("AddV2", f("Mul", factor, f("Mul", series, rest)), f("Sub", factor, 1.0))
     result = f("RealDiv", grown, f("AddV2", grown, 2.0))
     return "\n".join([f"define internal {REAL} @tanh.lanes({REAL} %x) nounwind {{", *body.lines, f"ret {result}", "}"])
-
-
-def _name(kind: str, table: tuple[float, ...] | None) -> str:
-    return kind.lower() if table is None else f"{kind}{abs(hash(table))}"
 
 
 def _split(value: str) -> tuple[str, str]:

@@ -8,7 +8,7 @@ import numpy as np
 import tensorflow as tf
 
 
-def rebuild(operation: tf.Operation, inputs: list[tf.Tensor]) -> Any:
+def rebuild(operation: tf.Operation, inputs: list[tf.Tensor], label: str | None = None) -> Any:
     """In float64, where the original was in float32."""
     definition, remaining = operation.op_def, iter(inputs)
     given: dict[str, Any] = {}
@@ -23,7 +23,7 @@ def rebuild(operation: tf.Operation, inputs: list[tf.Tensor]) -> Any:
     for name in keywords.keys() - given.keys():
         value = operation.get_attr(name)
         given[name] = tf.float64 if value is tf.float32 else value
-    return getattr(tf.raw_ops, operation.type)(**{keywords[name]: value for name, value in given.items()})
+    return getattr(tf.raw_ops, operation.type)(**{keywords[name]: value for name, value in given.items()}, name=label)
 
 
 def run(kind: str, *arguments: Any) -> Any:

@@ -10,8 +10,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from kbinn_tf.graph.equation import Equation
-from kbinn_tf.graph.tracing import trace_formula
+from kbinn_tf.graph.tracing import formula_of
 from kbinn_tf.model.parts import Output
 
 # The least mean of a count. At zero, a count of zero would have no variance.
@@ -26,9 +25,8 @@ class Sensors:
         second = [index for index, kind in enumerate(self.kinds) if kind in ("combined", "counts")]
         self.owners = np.array([*range(len(outputs)), *second])  # the output of each level
         self._second = {index: len(outputs) + place for place, index in enumerate(second)}
-        roles = {index: f'the noise_std of "{output.name}"' for index, output in enumerate(outputs)}
         self.formulas = {
-            index: Equation(trace_formula(output.noise_std, roles[index], parameters), roles[index], 0)
+            index: formula_of(output.noise_std, f'the noise_std of "{output.name}"', parameters)
             for index, output in enumerate(outputs)
             if callable(output.noise_std)
         }
@@ -41,7 +39,7 @@ class Sensors:
 
     def factor(self, index: int, p: tf.Tensor) -> Any:
         """The output's `noise_std` where that is a function of p [parameters, points], and else 1."""
-        return self.formulas[index]([*tf.unstack(p), p[0]])[0] if index in self.formulas else 1.0
+        return self.formulas[index](tf.unstack(p))[0] if index in self.formulas else 1.0
 
     def variance(self, index: int, value: tf.Tensor, levels: Sequence[tf.Tensor], p: tf.Tensor) -> tf.Tensor:
         """Of one output's noise, from the variances of all the levels."""

@@ -1,5 +1,6 @@
 """Finding out before a fit whether TensorFlow can compile and differentiate what the user wrote."""
 
+import dataclasses
 import re
 from collections.abc import Callable
 from typing import Any
@@ -10,6 +11,7 @@ import tensorflow as tf
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.graph.compiler import prefer_whole_loops
 from kbinn_tf.graph.equation import SMOOTH, Equation
+from kbinn_tf.graph.tracing import MIXED_POINTS
 
 # An equation of only these needs no trial, which takes a few tenths of a second.
 _ORDINARY = re.compile(
@@ -31,20 +33,23 @@ def check_backend() -> None:
         )
 
 
-def check_compiles(equation: Equation) -> None:
-    if not _is_ordinary(equation):
-        _try(equation, equation, compiled=True)
-
-
-def check_derivatives(equation: Equation, compiled: bool) -> None:
-    if _is_ordinary(equation):
+def check_equation(equation: Equation, compiled: bool) -> None:
+    """`compiled` says whether XLA may have to run it."""
+    if not equation.trace.inputs:
         return
+    if not is_ordinary(equation):
+        _check_derivatives(equation, compiled)
+    _check_points_apart(equation)
+
+
+def _check_derivatives(equation: Equation, compiled: bool) -> None:
     values, slopes = _try(equation, lambda arguments: _slopes(equation, arguments), compiled)
     if not any("_gradient_op_type" in operation.node_def.attr for operation in equation.operations):
         return
     # A custom gradient cannot be replayed. That is harmless where it only restates the derivative, as in tf.nn.silu.
-    written, wanted = (np.array(each) for each in _slopes(equation.as_written, _trial_points(equation)))
-    comparable = np.isclose(values, written, rtol=_AGREEMENT)[:, None] & np.isfinite(wanted)
+    points = _trial_points(equation)
+    wanted = _written_slopes(equation).unguarded(points).reshape(-1, *points.shape)
+    comparable = np.isclose(values, equation.unguarded(points), rtol=_AGREEMENT)[:, None] & np.isfinite(wanted)
     size = np.where(comparable, abs(wanted), 0).max(axis=-1, keepdims=True)
     if (comparable & ~np.isclose(slopes, wanted, rtol=_AGREEMENT, atol=1e-6 * size + 1e-12)).any():
         raise InputError(
@@ -53,16 +58,42 @@ def check_derivatives(equation: Equation, compiled: bool) -> None:
         )
 
 
-def _is_ordinary(equation: Equation) -> bool:
+def _written_slopes(equation: Equation) -> Equation:
+    """Of each result in each argument, by the function's own gradients."""
+    trace, slopes = equation.trace, []
+    with trace.graph.as_default():
+        zero = tf.constant(0.0, tf.float64)
+        for result in trace.results.values():
+            by_key = dict(zip(trace.inputs, tf.gradients(result, list(trace.inputs.values())), strict=True))
+            slopes += [zero if by_key.get(key) is None else tf.convert_to_tensor(by_key[key]) for key in equation.keys]
+    results = {str(place): slope for place, slope in enumerate(slopes)}
+    return Equation(dataclasses.replace(trace, results=results), equation.keys, equation.role)
+
+
+def _check_points_apart(equation: Equation) -> None:
+    """Tracing has refused a sum over all points. This finds what keeps their number, such as a cumulative sum."""
+    points = _trial_points(equation)
+    order = np.random.default_rng(0).permutation(_POINTS)
+    try:
+        values, shuffled = equation.unguarded(points)[:, order], equation.unguarded(points[:, order])
+    except tf.errors.OpError:  # The trial points may lie outside the function's domain.
+        return
+    for name, one, other in zip(equation.trace.results, values, shuffled, strict=True):
+        # A vector's last elements may be computed by other instructions, and so differ in their last digit.
+        if np.mean(np.isclose(one, other, rtol=_AGREEMENT, atol=0, equal_nan=True)) < 0.9:
+            raise InputError(f'{equation.role} mixes different times in "{name}": {MIXED_POINTS}')
+
+
+def is_ordinary(equation: Equation) -> bool:
     return all(_ORDINARY.fullmatch(each.type) or SMOOTH in each.name for each in equation.operations)
 
 
-def _trial_points(equation: Equation) -> list[tf.Tensor]:
-    """Of several sizes, and mostly positive, since most quantities are."""
+def _trial_points(equation: Equation) -> np.ndarray:
+    """[arguments, points]. Of several sizes, and mostly positive, since most quantities are."""
     random = np.random.default_rng(0)
     sizes = 10 ** random.uniform(-1, 1, (equation.arguments, _POINTS))
     sizes[:, ::3] *= random.choice([-1, 1], sizes[:, ::3].shape)
-    return [tf.constant(row) for row in sizes]
+    return sizes
 
 
 def _slopes(function: Callable[..., Any], arguments: list[tf.Tensor]) -> tuple[tf.Tensor, tf.Tensor]:
@@ -86,7 +117,7 @@ def _try(equation: Equation, function: Callable[..., Any], compiled: bool) -> An
             "Write it with other functions."
         ) from None
     try:
-        return traced(_trial_points(equation))
+        return traced(list(map(tf.constant, _trial_points(equation))))
     except tf.errors.OpError as error:
         if not compiled:  # The trial points may lie outside the function's domain.
             return np.nan, np.nan

@@ -107,6 +107,30 @@ class Switches:
         return tf.concat([_branch(each, values, rules) for each in self._by_time if each.type in rules], 0)
 
 
+class Turns:
+    """The branches of a trigger's level. Within one, it can neither jump nor hide a narrow pulse. False if none."""
+
+    def __init__(self, level: Equation, varying: Iterable[int]) -> None:
+        self._level, reached = level, level.downstream(varying)
+        moving = [each for each in level.operations if each.outputs[0].name in reached and _is_by_point(each)]
+        self._switches = [each for each in moving if _is_switch(each)]
+        # A square may be written as a product.
+        self._products = [each for each in moving if each.type == "Mul" and all(t.name in reached for t in each.inputs)]
+
+    def __bool__(self) -> bool:
+        return bool(self._switches or self._products)
+
+    def __call__(self, arguments: Sequence[tf.Tensor]) -> tf.Tensor:
+        """[branches, points]."""
+        values = self._level.replay(arguments)
+        rules = _JUMPS | _KINKS | _GUARDS | _TURNS | {"Mul": _quadrant}
+        return tf.concat([_branch(each, values, rules) for each in self._switches + self._products], 0)
+
+
+def _quadrant(_: tf.Tensor, x: tf.Tensor, y: tf.Tensor) -> tf.Tensor:
+    return tf.cast(x > 0, tf.float64) + 2 * tf.cast(y > 0, tf.float64)
+
+
 def _is_switch(operation: tf.Operation) -> bool:
     if operation.type not in _JUMPS | _KINKS | _GUARDS | _TURNS or SMOOTH in operation.name:
         return False
@@ -114,7 +138,11 @@ def _is_switch(operation: tf.Operation) -> bool:
         operation.inputs[0].dtype.is_floating and operation.outputs[0].dtype.is_integer
     ):
         return False
-    # The one axis of unknown length holds the points.
+    return _is_by_point(operation)
+
+
+def _is_by_point(operation: tf.Operation) -> bool:
+    """The one axis of unknown length holds the points."""
     shape = operation.outputs[0].shape
     return shape.rank is not None and shape.as_list().count(None) == 1
 

@@ -22,28 +22,34 @@ class Table:
 
     def __init__(self, x: ArrayLike, y: ArrayLike, method: str = "linear") -> None:
         self.x, self.y, self.method = _points(x, "x"), _points(y, "y"), method
-        if method not in ("linear", "pchip"):
-            raise InputError(f'Table: method is {method!r}. Use "linear" or "pchip".')
-        if len(self.x) != len(self.y):
-            raise InputError(f"Table: x has {len(self.x)} points and y has {len(self.y)}. Give one y for each x.")
-        if len(bad := np.flatnonzero(np.diff(self.x) <= 0)):
+        self._pieces()
+
+    def _pieces(self) -> tuple[np.ndarray, np.ndarray]:
+        """x, and each piece's left end and coefficients. Made for each call, since `x` and `y` can be replaced."""
+        x, y = _points(self.x, "x"), _points(self.y, "y")
+        if self.method not in ("linear", "pchip"):
+            raise InputError(f'Table: method is {self.method!r}. Use "linear" or "pchip".')
+        if len(x) != len(y):
+            raise InputError(f"Table: x has {len(x)} points and y has {len(y)}. Give one y for each x.")
+        if len(bad := np.flatnonzero(np.diff(x) <= 0)):
             raise InputError(
-                f"Table: x does not increase from {self.x[bad[0]]:g} to {self.x[bad[0] + 1]:g}, at index {bad[0] + 1}. "
+                f"Table: x does not increase from {x[bad[0]]:g} to {x[bad[0] + 1]:g}, at index {bad[0] + 1}. "
                 "Sort the points by x, and give each x once."
             )
-        pieces = PchipInterpolator(self.x, self.y).c if method == "pchip" else [np.diff(self.y) / np.diff(self.x)]
-        self._pieces = np.vstack([self.x[:-1], *pieces[:3], self.y[:-1]])
+        slopes = PchipInterpolator(x, y).c[:3] if self.method == "pchip" else [np.diff(y) / np.diff(x)]
+        return x, np.vstack([x[:-1], *slopes, y[:-1]])
 
     def __call__(self, x: Any) -> Any:
         """A tensor for a tensor, and otherwise NumPy's numbers."""
         if not tf.is_tensor(x):
             return self(tf.constant(np.asarray(x, float))).numpy()
-        inside = tf.minimum(tf.maximum(tf.reshape(x, [-1]), self.x[0]), self.x[-1])
-        edges = tf.constant(self.x[None, :-1], x.dtype)
+        points, pieces = self._pieces()
+        inside = tf.minimum(tf.maximum(tf.reshape(x, [-1]), points[0]), points[-1])
+        edges = tf.constant(points[None, :-1], x.dtype)
         piece = tf.raw_ops.UpperBound(sorted_inputs=edges, values=tf.expand_dims(inside, 0), name=LOOK_UP)
         piece = tf.squeeze(piece, 0)
         # The first column is doubled for a NaN, which may be sorted to either end.
-        left, value, *lower = (tf.gather(tf.constant(np.r_[row[0], row], x.dtype), piece) for row in self._pieces)
+        left, value, *lower = (tf.gather(tf.constant(np.r_[row[0], row], x.dtype), piece) for row in pieces)
         for coefficient in lower:
             value = value * (inside - left) + coefficient
         return value if x.shape.rank == 1 else tf.ensure_shape(tf.reshape(value, tf.shape(x)), x.shape)

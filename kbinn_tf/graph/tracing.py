@@ -5,67 +5,87 @@ import inspect
 import os
 import traceback
 import types
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from typing import Any
 
 import numpy as np
 import tensorflow as tf
 
 from kbinn_tf.base.errors import InputError, suggest
+from kbinn_tf.graph.equation import Equation
+from kbinn_tf.graph.trace import Key, Trace
 from kbinn_tf.model.hidden import MARK
 
-_KINDS = {"x": "state", "u": "input", "p": "parameter", "w": "state", "v": "output"}
+# The symbols x, u, p, t, w and v with their names, in a function's order.
+Arguments = Mapping[str, Sequence[str]]
 
+_KINDS = {"x": "state", "u": "input", "p": "parameter", "w": "state", "v": "output"}
 _OF_KERAS = (
     " To learn a function by a Keras model, declare kb.Network(name, inputs, model=...) among the parameters, and "
     "call it as p.name(...)."
 )
+MIXED_POINTS = "each argument holds many points at once. Give reductions an axis, or add terms with + or sum()."
+# The name of the result of a function that returns no dict.
+_ALONE = "the value"
 
 
 class Values:
     """Tensors by name, as the user's function sees x, u, p, w and v."""
 
-    def __init__(self, symbol: str, values: Mapping[str, tf.Tensor]) -> None:
-        self.__dict__.update(values)
-        self.__symbol, self.__names = symbol, list(values)
+    def __init__(self, symbol: str, values: Mapping[str, Any]) -> None:
+        self.__symbol, self.__values = symbol, values
 
-    def __getitem__(self, name: str) -> tf.Tensor:
-        if name in self.__names:
-            return self.__dict__[name]
-        if f"{name}{MARK}0" in self.__names:
+    def __getitem__(self, name: str) -> Any:
+        if name in self.__values:
+            return self.__values[name]
+        if f"{name}{MARK}0" in self.__values:
             raise InputError(f"reads p.{name}, but only the dynamics and the measurement can call a function.")
-        known = [each for each in self.__names if MARK not in each]
+        known = [each for each in self.__values if MARK not in each]
         raise InputError(
             f"reads {self.__symbol}.{name}, but no {_KINDS[self.__symbol]} has that name. {suggest(name, known)}"
         )
 
-    def __getattr__(self, name: str) -> tf.Tensor:
-        if name.startswith("_"):
+    def __getattr__(self, name: str) -> Any:
+        if name.startswith("_") and name not in vars(self).get("_Values__values", ()):
             raise AttributeError(name)
         return self[name]
 
 
-def trace(
-    function: Callable[..., Any], role: str, arguments: Mapping[str, Sequence[str]], results: Sequence[str], kind: str
-) -> Any:
-    """The concrete function from one tensor of shape [points] for each argument name to one for each result.
+class Frozen:
+    """Stands in for the function that was traced, on tensors or on NumPy's arrays."""
 
-    `arguments` maps the symbols x, u, p, t, w, v to their names, in the function's order.
-    """
-    function, graphs = getattr(function, "python_function", function), list[Any]()
+    def __init__(self, trace: Trace, symbols: Sequence[str]) -> None:
+        self.trace, self.symbols = trace, tuple(symbols)
+        positional = inspect.Parameter.POSITIONAL_ONLY
+        self.__signature__ = inspect.Signature([inspect.Parameter(each, positional) for each in symbols])
 
-    def flat(*tensors: tf.Tensor) -> list[tf.Tensor]:
-        remaining = iter(tensors)
-        given = [
-            next(remaining) if symbol == "t" else Values(symbol, {name: next(remaining) for name in names})
-            for symbol, names in arguments.items()
-        ]
-        graphs.append(tf.compat.v1.get_default_graph())
-        return _in_order(function(*given), results, kind, tensors[0].dtype)
+    def __call__(self, *arguments: Any) -> Any:
+        by_symbol = dict(zip(self.symbols, arguments, strict=True))
+        given = {(s, name): by_symbol[s] if s == "t" else by_symbol[s][name] for s, name in self.trace.inputs}
+        if tf.executing_eagerly() and not any(map(tf.is_tensor, given.values())):
+            results = self.trace.evaluate(given)
+        else:
+            values = self.trace.replay(given)
+            results = [values[tensor.name] for tensor in self.trace.results.values()]
+        by_name = dict(zip(self.trace.results, results, strict=True))
+        return by_name.get(_ALONE, by_name)
 
-    def traced(dtype: tf.DType) -> Any:
-        signature = [tf.TensorSpec([None], dtype)] * sum(map(len, arguments.values()))
-        return tf.function(lambda *tensors: flat(*tensors), autograph=False).get_concrete_function(*signature)
+
+def frozen(
+    function: Callable[..., Any], role: str, arguments: Arguments, results: Sequence[str] | None = None, kind: str = ""
+) -> Frozen:
+    """`results` are the names in the dict that it returns, each of that `kind`. Without them, it returns one value."""
+    wanted = [_ALONE] if results is None else list(results)
+    if isinstance(function, Frozen) and list(function.trace.results) == wanted:
+        return function
+    function = getattr(function, "python_function", function)
+    if list(arguments) == ["p"]:
+        _check_takes_parameters(function, role)
+    graphs: list[tf.Graph] = []
+
+    def traced(dtype: tf.DType) -> Frozen:
+        graphs.append(tf.__internal__.FuncGraph("equation"))
+        return Frozen(_trace(graphs[-1], function, arguments, wanted, kind, dtype), list(arguments))
 
     try:
         return traced(tf.float64)
@@ -74,15 +94,81 @@ def trace(
         if "float32" in str(error):
             try:
                 return traced(tf.float32)
+            except InputError as later:
+                error = later
             except Exception:
                 pass
         hint = _OF_KERAS if _used_keras(graphs[0], error) else ""
         raise InputError(f"{_location(error, function)}: {role} {_diagnosis(error)}{hint}") from None
 
 
-def trace_formula(function: Any, role: str, parameters: Sequence[str]) -> Any:
-    """The same for a function of the parameters alone. Its graph also takes t, to know the number of points."""
-    function = getattr(function, "python_function", function)
+def equation_of(function: Frozen, role: str, arguments: Arguments, compared: bool = False) -> Equation:
+    keys = [(symbol, name) for symbol, names in arguments.items() for name in names]
+    return Equation(function.trace, keys, role, compared)
+
+
+def formula_of(function: Callable[[Any], Any], role: str, parameters: Sequence[str]) -> Equation:
+    """Of a function of the parameters alone."""
+    arguments = {"p": parameters}
+    return equation_of(frozen(function, role, arguments), role, arguments)
+
+
+class _Placeholders(Mapping[str, tf.Tensor]):
+    """Each is made when it is first read. A formula reads few of a model's hundreds of parameters."""
+
+    def __init__(
+        self, graph: tf.Graph, symbol: str, names: Sequence[str], dtype: tf.DType, made: dict[Key, tf.Tensor]
+    ) -> None:
+        self._graph, self._symbol, self._names, self._dtype, self._made = graph, symbol, names, dtype, made
+
+    def __contains__(self, name: object) -> bool:
+        return name in self._names
+
+    def __getitem__(self, name: str) -> tf.Tensor:
+        key = self._symbol, name
+        if key not in self._made:
+            with self._graph.as_default(), self._graph.name_scope(None):
+                self._made[key] = tf.raw_ops.Placeholder(dtype=self._dtype, shape=[None])
+        return self._made[key]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self._names)
+
+    def __len__(self) -> int:
+        return len(self._names)
+
+
+def _trace(
+    graph: Any, function: Callable[..., Any], arguments: Arguments, results: list[str], kind: str, dtype: tf.DType
+) -> Trace:
+    inputs: dict[Key, tf.Tensor] = {}
+    created: list[tf.Variable] = []
+
+    def creator(create: Callable[..., tf.Variable], **settings: Any) -> tf.Variable:
+        created.append(create(**settings))
+        return created[-1]
+
+    with graph.as_default(), tf.variable_creator_scope(creator):
+        tables = {symbol: _Placeholders(graph, symbol, names, dtype, inputs) for symbol, names in arguments.items()}
+        given = [table["t"] if symbol == "t" else Values(symbol, table) for symbol, table in tables.items()]
+        returned = function(*given)
+        if created:  # A Keras model may be built by its first call.
+            created.clear()
+            returned = function(*given)
+        if created:
+            raise InputError("makes new variables in every call. Make them once, outside the function.")
+        tensors = _in_order(_as_dict(returned) if results == [_ALONE] else returned, results, kind, dtype)
+
+    # A variable is frozen at its present value, like any other constant.
+    variables = {id(variable.handle): variable for variable in graph._watched_variables}
+    captured = {inner.name: np.array(variables.get(id(outer), outer).numpy()) for outer, inner in graph.captures}
+    trainable = sum(int(np.prod(variable.shape)) for variable in variables.values() if variable.trainable)
+    trace = Trace(graph, inputs, dict(zip(results, tensors, strict=True)), captured, trainable)
+    _check_operations(trace)
+    return trace
+
+
+def _check_takes_parameters(function: Callable[..., Any], role: str) -> None:
     try:
         signature = inspect.signature(function)
         signature.bind("p")
@@ -94,14 +180,11 @@ def trace_formula(function: Any, role: str, parameters: Sequence[str]) -> Any:
     except ValueError:  # A built-in function has no signature, and the call will tell.
         pass
 
-    def named(p: Values, t: tf.Tensor) -> dict[str, Any]:
-        value = function(p)
-        if value is None or isinstance(value, Mapping):
-            raise InputError(f"returns {'nothing' if value is None else 'a dict'}. Return the value alone.")
-        return {"the value": value}
 
-    named.__wrapped__ = function  # type: ignore[attr-defined]
-    return trace(named, role, {"p": parameters, "t": ["t"]}, ["the value"], "state")
+def _as_dict(value: Any) -> dict[str, Any]:
+    if value is None or isinstance(value, Mapping):
+        raise InputError(f"returns {'nothing' if value is None else 'a dict'}. Return the value alone.")
+    return {_ALONE: value}
 
 
 def _in_order(returned: Any, results: Sequence[str], kind: str, dtype: tf.DType) -> list[tf.Tensor]:
@@ -119,9 +202,30 @@ def _in_order(returned: Any, results: Sequence[str], kind: str, dtype: tf.DType)
         if tensor.shape.rank is None:
             raise InputError(f'returns an unknown shape for "{name}". Give tf.squeeze the axis to remove.')
         if tensor.shape.as_list() not in ([], [1], [None]):
-            raise InputError(f'returns the shape {tensor.shape} for "{name}". Return one value for each {kind}.')
-        tensors.append(tensor)
+            raise InputError(f'returns the shape {tensor.shape} for "{name}". Return one value for each point.')
+        # An eager tensor becomes part of the graph.
+        tensors.append(tf.convert_to_tensor(tensor))
     return tensors
+
+
+def _check_operations(trace: Trace) -> None:
+    by_point = trace.downstream(trace.inputs)
+    for operation in trace.operations:
+        kind = operation.type
+        if "PyFunc" in kind or kind.startswith(("Random", "TruncatedNormal")):
+            raise InputError(
+                f"uses {kind}, which cannot be differentiated or exported. Write it with TensorFlow's mathematical "
+                "functions, and take noise from the fifth argument."
+            )
+        if kind.endswith(("If", "While", "Case", "PartitionedCall")):
+            raise InputError(
+                "uses tf.cond, tf.while_loop or a function under @tf.function. It is evaluated at many points at "
+                "once: use tf.where to choose, Python's for to repeat, and plain Python functions."
+            )
+        # A custom gradient passes its constants on beside its result.
+        results = [] if kind == "IdentityN" else operation.outputs
+        if any(tensor.name in by_point and tensor.shape.is_fully_defined() for tensor in results):
+            raise InputError(f"mixes different times in {kind}: {MIXED_POINTS}")
 
 
 def _used_keras(graph: tf.Graph, error: Exception) -> bool:

@@ -1,32 +1,31 @@
 """A system's triggers, traced: each one's level, which crosses zero, and the states that its jump leaves."""
 
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Sequence
 from typing import Any
 
 import numpy as np
 
-from kbinn_tf.base.errors import InputError
 from kbinn_tf.graph.equation import Equation
-from kbinn_tf.graph.tracing import trace
+from kbinn_tf.graph.tracing import Arguments, equation_of, frozen
 from kbinn_tf.model.events import Trigger
 
 
 class Triggers:
     """False if there are none."""
 
-    def __init__(self, triggers: Sequence[Trigger], arguments: Mapping[str, Sequence[str]]) -> None:
-        def traced(parts: Mapping[str, Any], role: str) -> Equation:
-            function = _gathered(parts)
-            return Equation(trace(function, role, arguments, list(parts), "state"), role, len(arguments["x"]))
-
+    def __init__(self, triggers: Sequence[Trigger], arguments: Arguments) -> None:
         self.directions = np.array([each.direction for each in triggers]).reshape(-1, 1)
-        # Which states any of them sets.
-        self.jumping = np.array([any(name in each.set for each in triggers) for name in arguments["x"]])
+        # [triggers, states]: which states each one sets, and which any of them does.
+        self.sets = np.array([[name in each.set for name in arguments["x"]] for each in triggers], bool)
+        self.sets = self.sets.reshape(len(triggers), len(arguments["x"]))
+        self.jumping = self.sets.any(axis=0)
+        self.from_trigger_time = tuple(getattr(each, "from_trigger_time", False) for each in triggers)
+        self.persistent = tuple(getattr(each, "persistent", True) for each in triggers)
         self.levels, self.resets = list[Equation](), list[Equation]()
         for number, trigger in enumerate(triggers, 1):
-            self.levels.append(traced({"when": trigger.when}, f"when of trigger {number}"))
-            kept = {name: (lambda x, u, p, t, name=name: x[name]) for name in arguments["x"]}
-            self.resets.append(traced(kept | dict(trigger.set), f"set of trigger {number}"))
+            role = f"when of trigger {number}"
+            self.levels.append(equation_of(frozen(trigger.when, role, arguments), role, arguments, compared=True))
+            self.resets.append(_reset_of(trigger, f"set of trigger {number}", arguments))
 
     def __len__(self) -> int:
         return len(self.levels)
@@ -36,15 +35,9 @@ class Triggers:
         return self.levels + self.resets
 
 
-def _gathered(parts: Mapping[str, Any]) -> Callable[..., dict[str, Any]]:
-    def function(*point: Any) -> dict[str, Any]:
-        values = {name: part(*point) if callable(part) else part for name, part in parts.items()}
-        if "bool" in str(getattr(values.get("when"), "dtype", "")) and len(values) == 1:
-            raise InputError("returns true or false. Return a number that crosses zero, such as x.level - p.top.")
-        if any(isinstance(value, Mapping) for value in values.values()):
-            raise InputError("returns a dict. Return the value alone.")
-        return values
+def _reset_of(trigger: Trigger, role: str, arguments: Arguments) -> Equation:
+    def reset(x: Any, u: Any, p: Any, t: Any) -> dict[str, Any]:
+        values = {name: value(x, u, p, t) if callable(value) else value for name, value in trigger.set.items()}
+        return {name: x[name] for name in arguments["x"]} | values
 
-    for part in filter(callable, parts.values()):
-        function.__wrapped__ = part  # type: ignore[attr-defined]
-    return function
+    return equation_of(frozen(reset, role, arguments, arguments["x"], "state"), role, arguments)

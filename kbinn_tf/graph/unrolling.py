@@ -41,6 +41,11 @@ def _guarded(f: Any, zero_if: Scalar, value: Scalar) -> Scalar:
     return f("SelectV2", f("Equal", zero_if, 0.0) if isinstance(zero_if, Node) else zero_if == 0, 0.0, value)
 
 
+def _quotient(f: Any, x: Scalar, y: Scalar) -> Scalar:
+    """By a true division, as in `graph.rounding`, where whole numbers or a mean give it no operand to hide."""
+    return f("RealDiv", x, f("SelectV2", f("IsNan", x), math.nan, y))
+
+
 # Operations in terms of those above, which `f` applies. TensorFlow's gradients bring most of them.
 _COMPOSED: dict[str, Callable[..., Scalar]] = {
     "Reciprocal": lambda f, x: f("RealDiv", 1.0, x),
@@ -50,7 +55,7 @@ _COMPOSED: dict[str, Callable[..., Scalar]] = {
     "Xlogy": lambda f, x, y: _guarded(f, x, f("Mul", x, f("Log", y))),
     "Xlog1py": lambda f, x, y: _guarded(f, x, f("Mul", x, f("Log1p", y))),
     "Xdivy": lambda f, x, y: _guarded(f, x, f("RealDiv", x, y)),
-    "FloorDiv": lambda f, x, y: f("Floor", f("RealDiv", x, y)),
+    "FloorDiv": lambda f, x, y: f("Floor", _quotient(f, x, y)),
     "SquaredDifference": lambda f, x, y: f("Square", f("Sub", x, y)),
     "ClipByValue": lambda f, x, low, high: f("Maximum", f("Minimum", x, high), low),
     "Relu": lambda f, x: f("Maximum", x, 0.0),
@@ -141,8 +146,12 @@ class Unroller(Builder):
         if kind in _REDUCING or kind == "Mean":
             axes = tuple({int(axis) % first.ndim for axis in np.ravel(inputs[1])})
             total = self._reduced(_REDUCING.get(kind, "AddV2"), first, axes)
-            total = _each(functools.partial(f, "Mul", total.size / first.size), [total]) if kind == "Mean" else total
+            if kind == "Mean":
+                total = _each(functools.partial(_quotient, f), [total, np.array(first.size / total.size)])
             return np.expand_dims(total, axes) if operation.get_attr("keep_dims") else total
+        if kind == "Cross":
+            ahead, behind = ([np.roll(each, shift, -1) for each in inputs] for shift in (-1, 1))
+            return _each(lambda a, b, c, d: f("Sub", f("Mul", a, d), f("Mul", c, b)), [*ahead, *behind])
         if "MatMul" in kind:
             flags = ("transpose_a", "transpose_b") if kind == "MatMul" else ("adj_x", "adj_y")
             left, right = (
@@ -232,7 +241,8 @@ def scalars_of(values: np.ndarray) -> np.ndarray:
 
 
 def _each(function: Callable[..., Scalar], arrays: Sequence[np.ndarray]) -> np.ndarray:
-    return np.asarray(np.frompyfunc(function, len(arrays), 1)(*map(scalars_of, arrays)), object)
+    with np.errstate(all="ignore"):  # A constant that is folded may be infinite.
+        return np.asarray(np.frompyfunc(function, len(arrays), 1)(*map(scalars_of, arrays)), object)
 
 
 def _settled(values: Any, tensor: tf.Tensor) -> np.ndarray:

@@ -15,6 +15,7 @@ import numpy as np
 import tensorflow as tf
 
 from kbinn_tf.graph.algebra import apply, identity, product
+from kbinn_tf.graph.triggers import Triggers
 
 # Where in a substep the cubic is checked. One place could agree by chance, and two even ones by symmetry.
 _PROBES = (0.3, 0.81)
@@ -38,14 +39,25 @@ class Levels(NamedTuple):
 class Surfaces(NamedTuple):
     """The triggers as functions of the state and of the time since the last sample."""
 
-    directions: np.ndarray  # [triggers, 1]
+    triggers: Triggers
     levels: Callable[[tf.Tensor, tf.Tensor], Levels]
     reset: Callable[[int, tf.Tensor, tf.Tensor], tuple[tf.Tensor, tf.Tensor, tf.Tensor]]  # R, ∂R/∂x, ∂R/∂t
+    branches: Callable[[tf.Tensor, tf.Tensor], tf.Tensor] | None  # see `graph.switches.Turns`
     margin: tf.Tensor  # [lanes]: the time to which a crossing is located
 
     def due(self, before: tf.Tensor, after: tf.Tensor) -> tf.Tensor:
         """Which triggers fire as their levels change sides."""
-        return (~before & after & (self.directions >= 0)) | (before & ~after & (self.directions <= 0))
+        directions = self.triggers.directions
+        return (~before & after & (directions >= 0)) | (before & ~after & (directions <= 0))
+
+
+class Passage(NamedTuple):
+    """What a substep does to the levels."""
+
+    due: tf.Tensor  # [triggers, lanes]: those that it passes
+    longest: tf.Tensor  # how long it may be: up to just after the first crossing, or the first turn
+    turned: tf.Tensor  # whether a level changes its branch
+    leapt: tf.Tensor  # whether the levels that are due have jumped across zero there
 
 
 def looked_over(
@@ -56,13 +68,70 @@ def looked_over(
     step: tf.Tensor,
     resolution: tf.Tensor,
     stuck: tf.Tensor,
-) -> tuple[tf.Tensor, tf.Tensor]:
-    """The triggers that a substep passes, and the longest that it may be: up to just after the first of them.
+    hurried: tf.Tensor,
+) -> Passage:
+    """A trigger that is `stuck` is not located, and fires at the end of a substep of the `resolution`.
 
-    Hermite's cubic through the levels and their slopes shows a crossing that is undone within the substep. One that is
-    `stuck` is not located, and fires at the end of a substep of the `resolution`.
+    Nor is a turn located then, or where the lane is `hurried`.
     """
     first, last = surfaces.levels(start, at), surfaces.levels(end, at + step)
+    if surfaces.branches is None:
+        due, longest = _within_a_branch(surfaces, (start, end), (first, last), at, step, resolution, stuck)
+        return Passage(due, longest, tf.zeros_like(stuck), tf.zeros_like(stuck))
+    path = _Cubic(start, end, first.rate * step, last.rate * step)
+    turned, before, after = _first_turn(surfaces, path, at, step, stuck | hurried)
+    located = before < 1
+    inner = tf.where(located, path(before), end)
+    edge = surfaces.levels(inner, at + before * step)
+    due, longest = _within_a_branch(surfaces, (start, inner), (first, edge), at, before * step, resolution, stuck)
+    longest = tf.where(located, tf.minimum(longest, after * step + surfaces.margin / 2), longest)
+    leaping = surfaces.due(edge.above, last.above) & located
+    return Passage(due | leaping, longest, turned, tf.reduce_any(leaping, 0) & ~tf.reduce_any(due, 0))
+
+
+def _first_turn(
+    surfaces: Surfaces, path: "_Cubic", at: tf.Tensor, step: tf.Tensor, skipped: tf.Tensor
+) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+    """Whether a branch changes, and the shares of the substep just before and after that, by bisection. Else 1."""
+    branches, whole = surfaces.branches, tf.ones_like(step)
+    assert branches is not None
+    first = branches(path(0.0), at)
+
+    def differs(share: tf.Tensor) -> tf.Tensor:
+        return tf.reduce_any(abs(branches(path(share), at + share * step) - first) > 0, 0)
+
+    def is_open(before: tf.Tensor, after: tf.Tensor) -> tf.Tensor:
+        return (after - before) * step > surfaces.margin / 2
+
+    def halve(before: tf.Tensor, after: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+        middle = (before + after) / 2
+        past, open_ = differs(middle), is_open(before, after)
+        return tf.where(open_ & ~past, middle, before), tf.where(open_ & past, middle, after)
+
+    turned, after = differs(whole), whole
+    for share in reversed(_PROBES):
+        earlier = differs(share * whole)
+        turned, after = turned | earlier, tf.where(earlier, share * whole, after)
+    sought = turned & ~skipped
+    ends = tf.where(sought, 0 * whole, whole), tf.where(sought, after, whole)
+    before, after = tf.while_loop(lambda *ends: tf.reduce_any(is_open(*ends)), halve, ends)
+    return turned, before, after
+
+
+def _within_a_branch(
+    surfaces: Surfaces,
+    states: tuple[tf.Tensor, tf.Tensor],
+    levels: tuple[Levels, Levels],
+    at: tf.Tensor,
+    step: tf.Tensor,
+    resolution: tf.Tensor,
+    stuck: tf.Tensor,
+) -> tuple[tf.Tensor, tf.Tensor]:
+    """The triggers that are passed between these two ends, and the time to just after the first of them.
+
+    Hermite's cubic through the levels and their slopes shows a crossing that is undone on the way.
+    """
+    (start, end), (first, last) = states, levels
     cubic = _Cubic(first.value, last.value, first.slope * step, last.slope * step)
     path = _Cubic(start, end, first.rate * step, last.rate * step)
     defect, distance = tf.zeros_like(first.value), tf.minimum(abs(first.value), abs(last.value))
@@ -109,10 +178,19 @@ def fired(
     """
 
     def again(due: tf.Tensor, done: tf.Tensor, step: tf.Tensor, x: tf.Tensor, slope: tf.Tensor) -> list[tf.Tensor]:
-        before = surfaces.levels(x, at).above
+        triggered, triggered_slope, levels = x, slope, surfaces.levels(x, at)
+        before, triggers = levels.above, surfaces.triggers
         for index, own in enumerate(tf.unstack(due)):
-            after, saltation = _jump(surfaces, index, _sign(before[index]), x, at, step, stuck, scale)
-            x, slope = tf.where(own, after, x), tf.where(own, product(saltation, slope), slope)
+            side = _sign(before[index])
+            if index and not triggers.persistent[index]:
+                own &= ~_is_taken_back(surfaces, index, side, levels, x, at)
+            # What the earlier triggers of this instant have changed, which this one's values must not see.
+            unseen = x - triggered if index and triggers.from_trigger_time[index] else None
+            after, saltation, by_state = _jump(surfaces, index, side, x, unseen, at, step, stuck, scale)
+            crossed = product(saltation, slope)
+            if unseen is not None:
+                crossed += product(by_state * triggers.sets[index][:, None, None], triggered_slope - slope)
+            x, slope = tf.where(own, after, x), tf.where(own, crossed, slope)
         following = surfaces.due(before, surfaces.levels(x, at).above) & ~(done := done | due)
         return [
             tf.ensure_shape(new, old.shape)
@@ -123,23 +201,35 @@ def fired(
     return tuple(tf.while_loop(lambda due, *_: tf.reduce_any(due), again, first)[3:])
 
 
+def _is_taken_back(
+    surfaces: Surfaces, index: int, side: tf.Tensor, first: Levels, x: tf.Tensor, at: tf.Tensor
+) -> tf.Tensor:
+    """Whether the level has left that `side` by more than `_jump` itself moves it."""
+    blur = surfaces.margin * abs(first.slope[index]) + 4 * first.rounding[index]
+    return side * surfaces.levels(x, at).value[index] < -4 * blur
+
+
 def _jump(
     surfaces: Surfaces,
     index: int,
     side: tf.Tensor,
     x: tf.Tensor,
+    unseen: tf.Tensor | None,
     at: tf.Tensor,
     step: tf.Tensor,
     stuck: tf.Tensor,
     scale: tf.Tensor,
-) -> tuple[tf.Tensor, tf.Tensor]:
-    """Of one trigger, whose level has just come to that `side`."""
+) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+    """Of one trigger, whose level has just come to that `side`: the state, the saltation matrix, and ∂R/∂x."""
     here = surfaces.levels(x, at)
     level, slope, gradient = here.value[index], here.slope[index], here.gradient[index]
     moving, across = step > 0, (step > 0) & (side * slope > 0)
     # The jump is made where the level was zero, and the time since then is spent in the new motion.
     late = tf.where(across, tf.minimum(tf.maximum(level / slope, 0.0), step), np.float64(0))
-    reset, by_state, by_time = surfaces.reset(index, x - late * here.rate, at - late)
+    crossing = x - late * here.rate
+    reset, by_state, by_time = surfaces.reset(index, crossing if unseen is None else crossing - unseen, at - late)
+    if unseen is not None:
+        reset = tf.where(surfaces.triggers.sets[index][:, None], reset, crossing)
     there = surfaces.levels(reset, at - late)
     after = reset + late * there.rate
 
@@ -156,7 +246,7 @@ def _jump(
     wanted = tf.where(side * there.slope[index] > 1e-6 * abs(slope), side, -side)
     short = tf.maximum(clear - wanted * surfaces.levels(after, at).value[index], 0.0)
     stays = moving & (abs(there.value[index]) <= tf.minimum(abs(level), 2 * abs(slope) * step) + 4 * clear)
-    return after + tf.where(stays, 1.01 * wanted * short * normal, np.float64(0)), saltation
+    return after + tf.where(stays, 1.01 * wanted * short * normal, np.float64(0)), saltation, by_state
 
 
 def stopped(

@@ -8,7 +8,6 @@ import ctypes
 import functools
 import itertools
 import math
-import os
 import threading
 from collections.abc import Callable, Sequence
 from concurrent.futures import ThreadPoolExecutor
@@ -17,6 +16,7 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
+from kbinn_tf.base.numerics import check_not_forked, cores
 from kbinn_tf.graph.algebra import floats, padded
 from kbinn_tf.graph.compiler import graph_function
 from kbinn_tf.graph.llvm import REAL, WIDTH, Assembly, machine_code
@@ -28,7 +28,6 @@ Tensors = Sequence[tf.Tensor]
 CHUNK_ROWS, CHUNK_RECORDS = 4096, 128
 # Measured: beyond so many operations, unrolling and LLVM take longer than XLA does.
 _MOST_NODES = 60_000
-_CORES = os.cpu_count() or 1
 
 _KERNEL = f"""define void @run(ptr %all_carried, ptr %all_constants, ptr %rows, ptr %all_kept, i64 %count, i64 %lanes,
     i64 %last_lane, i64 %row_stride, i64 %column_stride, i64 %lane_stride, i64 %first, i64 %stop) nounwind {{{{
@@ -109,6 +108,7 @@ class RowLoop:
         `constants` is [records, size, lanes], and `rows` is [rows, size, lanes or 1], both at most a chunk.
         Machine code can also round every number to a `single` float.
         """
+        check_not_forked()
         lanes, width = carried.shape[1], WIDTH if self.native or (self._small and carried.shape[1] > 1) else 1
         filled = np.minimum(np.arange(-(-lanes // width) * width), lanes - 1)
         state, constants, kept = (
@@ -139,8 +139,8 @@ class RowLoop:
 
         # Handing a single row to another core takes longer than running it.
         groups = len(filled) // width
-        cores = min(groups, _CORES) if len(rows) > 1 else 1
-        shares = list(itertools.pairwise(groups * core // cores * width for core in range(cores + 1)))
+        used = min(groups, cores()) if len(rows) > 1 else 1
+        shares = list(itertools.pairwise(groups * core // used * width for core in range(used + 1)))
         others = [_threads().submit(run, *share) for share in shares[1:]]
         run(*shares[0])
         for other in others:
@@ -205,7 +205,7 @@ def _load(assembly: Assembly, name: str, index: int) -> str:
 
 @functools.cache
 def _threads() -> ThreadPoolExecutor:
-    return ThreadPoolExecutor(_CORES, thread_name_prefix="kbinn-filter")
+    return ThreadPoolExecutor(cores(), thread_name_prefix="kbinn-filter")
 
 
 def scan(

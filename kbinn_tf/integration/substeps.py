@@ -21,6 +21,8 @@ _SHORTEST = 1e-6
 _STUCK = 3
 # At a trigger it stays stuck until none has fired for so many resolutions.
 _STILL_STUCK = 4
+# Likewise for the turns of a trigger's level. A pulse has two edges, and each may take as many as a crossing.
+_MOST_CLOSE_TURNS = 2 * _STUCK
 
 
 class Prediction(NamedTuple):
@@ -83,7 +85,10 @@ def integrate(
             following = tf.where(accept & (step < wanted), tf.maximum(following, wanted), following)
         if surfaces is not None:
             stuck = (firings[1] >= _STUCK) & (now.crossing - left <= _STILL_STUCK * resolution)
-            due, longest = looked_over(surfaces, now.mean, trial.mean, at, step, resolution, stuck)
+            hurried = firings[2] >= _MOST_CLOSE_TURNS
+            due, longest, turned, leapt = looked_over(
+                surfaces, now.mean, trial.mean, at, step, resolution, stuck, hurried
+            )
             too_long = accept & (step > longest + surfaces.margin)
             accept = accept & ~too_long
         if field.jumps:
@@ -96,18 +101,21 @@ def integrate(
         left = tf.where(accept, tf.where(finite, left - step, _float(0)), left)
         if surfaces is not None:
             fires, close = tf.reduce_any(due := due & accept, 0), stuck | (now.crossing - left <= resolution)
-            now = now.jumped(*fired(surfaces, due, now.mean, at + step, step, stuck, tolerance.absolute))
+            crossed_within = tf.where(leapt, _float(0), step)
+            now = now.jumped(*fired(surfaces, due, now.mean, at + step, crossed_within, stuck, tolerance.absolute))
             now = now._replace(crossing=tf.where(fires, left, now.crossing))
             cut = tf.where(too_long, longest, tf.where(stuck, resolution, _float(np.inf)))
-            firings = [cut, tf.where(fires, tf.where(close, firings[1] + 1, 1.0), firings[1])]
+            close_turns = tf.where(step <= resolution, firings[2] + tf.cast(turned, tf.float64), _float(0))
+            close_turns = tf.where(accept, close_turns, firings[2])
+            firings = [cut, tf.where(fires, tf.where(close, firings[1] + 1, 1.0), firings[1]), close_turns]
         return left, following, crossings, firings, now
 
     mean, covariance = belief
     left = tf.where(tf.math.is_finite(tf.reduce_sum(mean, 0)), length, _float(0))
     start = Prediction(mean, covariance, identity(mean.shape[0]) + tf.zeros_like(covariance), tf.constant(0))
-    firings = []  # the longest next substep, and how many firings have followed each other closely
+    firings = []  # the longest next substep, and how many firings and how many turns have followed each other closely
     if surfaces is not None:
-        firings = [tf.zeros_like(left) + np.inf, tf.zeros_like(left)]
+        firings = [tf.zeros_like(left) + np.inf, tf.zeros_like(left), tf.zeros_like(left)]
         start = start._replace(crossing=firings[0])
     left, *_, end = tf.while_loop(
         lambda left, *more: tf.reduce_any(left > 0) & (more[-1].substeps < MAX_SUBSTEPS),

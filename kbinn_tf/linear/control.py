@@ -40,11 +40,15 @@ def state_space(system: System, at: Jacobians, delays: np.ndarray, step: float |
     added = [
         f"{each.name}_delay{k}" for each, line in zip(system.inputs, lines, strict=True) for k in range(len(line[0]))
     ]
+    whole_b, whole_d, inputs = np.vstack([plant[1] @ d, b]), plant[3] @ d, names(system.inputs)
+    if not inputs and 1 in (len(whole_b), len(whole_d)):
+        # python-control reads a matrix of one row and no columns as empty, so it gets an input that does nothing.
+        whole_b, whole_d, inputs = np.zeros((len(whole_b), 1)), np.zeros((len(whole_d), 1)), ["none"]
     return control.ss(
-        *(whole_a, np.vstack([plant[1] @ d, b]), np.hstack([plant[2], plant[3] @ c]), plant[3] @ d, step or 0),
+        *(whole_a, whole_b, np.hstack([plant[2], plant[3] @ c]), whole_d, step or 0),
         name=_labels([system.name])[0],
         states=_labels([*names(system.states), *added]),
-        inputs=_labels(names(system.inputs)),
+        inputs=_labels(inputs),
         outputs=_labels(names(system.outputs)),
     )
 

@@ -60,6 +60,10 @@ class Event:
         return "The event at a time set by the parameters" if callable(self.time) else f"The event at {self.time:.10g}"
 
 
+class EventBeforeSamples(Event):
+    """SBML's under time >= T. If that is the start of a record, the samples there are taken after it."""
+
+
 @dataclass(frozen=True)
 class Trigger:
     """Where `when(x, u, p, t)` crosses zero, the states in `set` take new values.
@@ -85,6 +89,14 @@ class Trigger:
 
     def __hash__(self) -> int:
         return hash((self.when, frozenset(self.set.items()), self.direction))
+
+
+@dataclass(frozen=True, eq=False)
+class SimultaneousTrigger(Trigger):
+    """With SBML's choices for triggers that fire at one instant."""
+
+    from_trigger_time: bool = False  # whether its values are from the state before any of them has jumped
+    persistent: bool = True  # whether it fires even if an earlier one has taken its level back
 
 
 def _check_takes_point(function: Any, role: str) -> None:

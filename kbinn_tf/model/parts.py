@@ -1,5 +1,6 @@
 """The parts that a system is declared from."""
 
+import dataclasses
 import math
 import numbers
 from collections.abc import Callable
@@ -122,6 +123,8 @@ class Parameter:
     per_record: bool = False
     unit: str = ""
     varies: bool = False
+    # Whether `with_parameters` fixed it, so that its value overrides that of a saved result.
+    _held: bool = dataclasses.field(default=False, kw_only=True, compare=False, repr=False)
 
     def __post_init__(self) -> None:
         _check_labels(self)

@@ -51,6 +51,7 @@ class Record:
     _subject: bool  # whether its name is a key in a table of several
     _anew: tuple[str, ...]  # the states that have their declared start although the record rested
     _literal: bool  # whether every sample counts as it stands, as a PEtab problem demands
+    _occasion_of: str  # the subject, if that has several records
 
     def __init__(
         self,
@@ -71,6 +72,7 @@ class Record:
         rested: Mapping[str, float] | None = None,
         _anew: tuple[str, ...] = (),
         _literal: bool = False,
+        _occasion_of: str = "",
     ) -> None:
         name = str(name)
         where = title_of(name) if name else "Record"
@@ -92,7 +94,7 @@ class Record:
         object.__setattr__(self, "events", listed_events(events, where))
         object.__setattr__(self, "_earlier", _earlier)
         object.__setattr__(self, "rested", None if rested is None else _by_name(rested, "rested", where))
-        vars(self).update(_subject=_subject, _anew=_anew, _literal=_literal)
+        vars(self).update(_subject=_subject, _anew=_anew, _literal=_literal, _occasion_of=_occasion_of)
         if start is None:
             start = min([times[0], *(event.time for event in self.events if not callable(event.time))])
         object.__setattr__(self, "start", _start(start, float(times[0]), origin, zone, where))
@@ -145,12 +147,14 @@ class Record:
             rested=self.rested if whole else None,
             _anew=self._anew,
             _literal=self._literal,
+            _occasion_of=self._occasion_of,
         )
 
     def __setstate__(self, state: dict[str, Any]) -> None:
         # Earlier releases pickled records without these.
         empty: dict[str, Any] = {name: {} for name in ("constants", "initial", "noise_std", "_below")}
         empty |= {"events": (), "rested": None, "_earlier": None, "_subject": False, "_anew": (), "_literal": False}
+        empty |= {"_occasion_of": ""}
         vars(self).update(empty | state)
 
     def __repr__(self) -> str:

@@ -1,6 +1,8 @@
 """A record as arrays in the order of a system's outputs and inputs."""
 
+import copy
 import functools
+from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
 
@@ -8,7 +10,7 @@ import numpy as np
 
 from kbinn_tf.base.errors import InputError, suggest
 from kbinn_tf.base.numerals import instant
-from kbinn_tf.model.events import Event, check_states
+from kbinn_tf.model.events import JUST_AFTER, Event, EventBeforeSamples, check_states
 from kbinn_tf.model.parts import Input, Parameter, State, check_within
 from kbinn_tf.model.record import Record, title_of
 from kbinn_tf.model.schedule import Agenda, Schedule, curves_of
@@ -31,9 +33,10 @@ class Series:
     schedule: Schedule | None = None  # None without events, delays and cubic inputs
     # [rows, 2 × outputs]: each sample's variance as a multiple of its output's level, and then 1 where it is censored
     marks: np.ndarray | None = None
-    rested: dict[str, float] | None = None  # this and the next two as in a Record
+    rested: dict[str, float] | None = None  # this and the rest as in a Record
     anew: tuple[str, ...] = ()
     literal: bool = False
+    occasion_of: str = ""
 
     @property
     def scatter(self) -> np.ndarray:
@@ -94,11 +97,27 @@ def series_of(record: Record, outputs: Sequence[str], inputs: Sequence[str], nam
         time, y, u = np.r_[record.start, time], np.vstack([y[0] * np.nan, y]), np.vstack([u[:1], u])
     midway = record._earlier is not None
     series = Series(time, y, u, name, record.notes, record.constants, record.initial, midway, record._subject)
-    return replace(series, rested=record.rested, anew=record._anew, literal=record._literal)
+    return replace(
+        series, rested=record.rested, anew=record._anew, literal=record._literal, occasion_of=record._occasion_of
+    )
+
+
+def units_of(series: Sequence[Series]) -> np.ndarray:
+    """Each record's member of a population, counted from 0. A subject's occasions are one member.
+
+    An occasion whose name comes again belongs to another table, and so to another subject.
+    """
+    seen, units, members = Counter[str](), [], dict[object, int]()
+    for place, each in enumerate(series):
+        seen[each.name] += 1
+        member = (each.occasion_of, seen[each.name]) if each.occasion_of else place
+        units.append(members.setdefault(member, len(members)))
+    return np.array(units)
 
 
 def experiment_of(record: Record, system: System, name: str, scheduled: bool = False) -> Series:
     """The series, checked against the system, with a schedule if it needs one or is `scheduled`. No delay acts yet."""
+    record = _after_early_events(record, system)
     series = series_of(record, names(system.outputs), names(system.inputs), name)
     check_conditions(series, system.states, system.parameters)
     check_states(record.events, names(system.states), series.title)
@@ -107,6 +126,20 @@ def experiment_of(record: Record, system: System, name: str, scheduled: bool = F
         return series
     schedule = schedule_of(record, series, agenda, names(system.parameters))
     return replace(series, schedule=schedule, notes=(*series.notes, *_missed(system.events, series)))
+
+
+def _after_early_events(record: Record, system: System) -> Record:
+    """With the samples at its start moved to just after it, if an event there has to come before them."""
+    early = [each.time for each in system.events if isinstance(each, EventBeforeSamples)]
+    if not early or not isinstance(record, Record) or record.time[0] != 0:
+        return record
+    values = {each.name: record.constants.get(each.name, each.guess) for each in system.parameters}
+    if all((time(values) if callable(time) else time) != 0 for time in early):
+        return record
+    later = record.time[record.time > 0]
+    record = copy.copy(record)
+    object.__setattr__(record, "time", np.maximum(record.time, JUST_AFTER * (later[0] if len(later) else 1.0)))
+    return record
 
 
 def check_conditions(series: Series, states: Sequence[State], parameters: Sequence[Parameter]) -> None:

@@ -87,7 +87,7 @@ class System:
             field = "model" if isinstance(parameters[name], Network) else "guess"
             parameters[name] = dataclasses.replace(parameters[name], **{field: value})
         for name, value in (fix or {}).items():
-            parameters[name] = dataclasses.replace(parameters[name], guess=value, fixed=True)
+            parameters[name] = dataclasses.replace(parameters[name], guess=value, fixed=True, _held=True)
         for name in free:
             parameters[name] = dataclasses.replace(parameters[name], fixed=False)
         return dataclasses.replace(self, parameters=tuple(parameters.values()))

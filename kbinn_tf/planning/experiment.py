@@ -20,7 +20,8 @@ from kbinn_tf.estimation.scoring import difference_steps, fineness_of
 from kbinn_tf.estimation.unknowns import Unknowns
 from kbinn_tf.filtering.chunks import Chunks
 from kbinn_tf.filtering.sweep import Start, Sweep
-from kbinn_tf.graph.linearisation import check_fittable, model_of
+from kbinn_tf.graph.freezing import frozen_system
+from kbinn_tf.graph.linearisation import model_of
 from kbinn_tf.model.record import Record
 from kbinn_tf.model.schedule import curves_of
 from kbinn_tf.model.series import Series
@@ -74,7 +75,6 @@ class Experiment:
             raise InputError("Every parameter is fixed, so there is nothing to determine. Free some, as in free=[...].")
         if len(run.time) < 2:
             raise InputError("The experiment has only one time. Give the times of all its samples.")
-        check_fittable(problem.model)
         self.series, path = problem.series[0], np.column_stack(list(run.states.values()))
         size = np.maximum(path.std(axis=0), 1e-6 * abs(path).max(axis=0))
         size = np.where(size > 0, size, or_one(size.max()))
@@ -175,6 +175,7 @@ def _assumed(source: Any, fitted: Fitted | None, noise_std: Any) -> tuple[System
     if fitted is not None:
         constants = zip(fitted.system.parameters, fitted.free.usual.tolist(), strict=True)
         system = fitted.system.with_parameters(source, {each.name: value for each, value in constants if each.fixed})
+    system = frozen_system(system)
     sensors, process = model_of(system).sensors, [each.process_noise or 0.0 for each in system.states]
     levels = np.where(sensors.of_kind("counts") & (np.arange(len(sensors.owners)) >= len(system.outputs)), 1.0, 0.0)
     usual = [

@@ -44,6 +44,24 @@ class Partition:
         return vector[:-1]
 
 
+def _grouped(private: np.ndarray, size: int) -> tuple[np.ndarray, np.ndarray]:
+    """The unknowns in one row for all the records that share some, as a subject's occasions do; and each one's row."""
+    records, used = np.arange(len(private)), private >= 0
+    first_user = np.full(size, len(private))
+    np.minimum.at(first_user, private[used], np.nonzero(used)[0])
+    leaders = np.min(np.where(used, first_user[private], records[:, None]), axis=1, initial=len(private))
+    if np.all(leaders >= records):
+        return private, records
+    group = np.unique(leaders, return_inverse=True)[1]
+    unknowns = np.unique(private[used])
+    unknowns = unknowns[np.argsort(group[first_user[unknowns]], kind="stable")]
+    rows = group[first_user[unknowns]]
+    places = np.arange(len(rows)) - np.searchsorted(rows, rows)
+    merged = np.full((group.max() + 1, places.max() + 1), -1)
+    merged[rows, places] = unknowns
+    return merged, group
+
+
 class Information(NamedTuple):
     partition: Partition
     corner: np.ndarray  # [shared, shared]
@@ -57,7 +75,7 @@ class Information(NamedTuple):
         `layout` has the entries of all the unknowns, where the blocks cover only some.
         """
         layout = entries if layout is None else layout
-        private = layout[:, (layout != layout[0]).any(axis=0) & (size > MOST_DENSE)]
+        private, group = _grouped(layout[:, (layout != layout[0]).any(axis=0) & (size > MOST_DENSE)], size)
         partition = Partition(size, np.delete(np.arange(size), private[private >= 0]), private)
         (records, width), shared = private.shape, len(partition.shared)
         record, place = np.where(entries < 0, -1, partition.places[:, entries])
@@ -66,7 +84,7 @@ class Information(NamedTuple):
         np.add.at(corner, (in_corner[:, :, None], in_corner[:, None]), blocks)
         if width:
             columns = np.where(record < 0, place, shared + place)
-            rows[np.arange(records)[:, None, None], in_own[:, :, None], columns[:, None]] = blocks
+            np.add.at(rows, (group[:, None, None], in_own[:, :, None], columns[:, None]), blocks)
         return Information(partition, corner[:-1, :-1], rows[:, :-1, :shared], rows[:, :-1, shared:-1])
 
     @property
@@ -92,7 +110,7 @@ class Information(NamedTuple):
         return Information(self.partition, corner, side, own)
 
     def __matmul__(self, vectors: np.ndarray) -> np.ndarray:
-        shared, private = self.partition.split(vectors.reshape(len(vectors), -1) if vectors.size else vectors[:, None])
+        shared, private = self.partition.split(vectors if vectors.ndim == 2 else vectors[:, None])
         first = self.corner @ shared + np.einsum("rps,rpk->sk", self.side, private)
         return self.partition.join(first, self.side @ shared + self.own @ private).reshape(vectors.shape)
 
@@ -207,9 +225,14 @@ class Covariance:
 
     def first(self, count: int) -> "Covariance":
         """That of the first unknowns alone."""
-        shared, private = self.partition.shared, self.partition.private
-        partition = Partition(count, shared[shared < count], np.where(private < count, private, -1))
-        return Covariance(partition, self.own * (partition.private >= 0)[..., None], self.root[:count])
+        return self.only(np.arange(len(self.root)) < count)
+
+    def only(self, kept: np.ndarray) -> "Covariance":
+        """That of the marked unknowns alone."""
+        places = np.append(np.where(kept, np.cumsum(kept) - 1, -1), -1)
+        shared, private = places[self.partition.shared], places[self.partition.private]
+        partition = Partition(int(kept.sum()), shared[shared >= 0], private)
+        return Covariance(partition, self.own * (private >= 0)[..., None], self.root[kept])
 
     def root_of(self, index: np.ndarray) -> np.ndarray:
         """A root of the whole matrix of these unknowns."""

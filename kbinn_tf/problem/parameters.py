@@ -13,7 +13,7 @@ from kbinn_tf.graph.algebra import floats
 from kbinn_tf.graph.compiler import numpy_function
 from kbinn_tf.model.hidden import Effect, Hidden, Median, Weight
 from kbinn_tf.model.parts import Parameter, bounds
-from kbinn_tf.model.series import Series
+from kbinn_tf.model.series import Series, units_of
 from kbinn_tf.model.system import System
 from kbinn_tf.problem.bounds import Bounds
 from kbinn_tf.problem.shrinkage import Shrinkage
@@ -35,8 +35,9 @@ class PriorTerms(NamedTuple):
 class FreeParameters:
     """A `per_record` parameter has an entry for each record, named "offset[0]", "offset[1]" and so on.
 
-    Records that were split from a table lend their names in place of the numbers. The vector holds each parameter less
-    its `origin`. That is zero, except for an instant on a clock whose zero is far from the record.
+    Records that were split from a table lend their names in place of the numbers. A parameter that varies has an entry
+    for each of the `units`, which the occasions of a subject share. The vector holds each parameter less its `origin`.
+    That is zero, except for an instant on a clock whose zero is far from the record.
 
     The `main` entries are all but a function's weights and a population's records. A median or a weight has the name
     that the user declared.
@@ -47,18 +48,19 @@ class FreeParameters:
         records, labels = len(series), [each.name for each in series]
         if not all(each.subject for each in series) or len(set(labels)) < records:
             labels = list(map(str, range(records)))
+        self.units = units_of(series)
+        self.members = int(self.units.max()) + 1  # of a population
         self.names: list[str] = []
         self.declared: list[Parameter] = []
+        self._labels = labels
         self.index = np.full((records, len(system.parameters)), -1)  # into the vector, −1 where fixed
         for column, parameter in enumerate(system.parameters):
             if not parameter.fixed:
-                copies = records if parameter.per_record else 1
-                self.index[:, column] = len(self.names) + np.arange(records) % copies
-                name = parameter.owner if isinstance(parameter, Hidden) else parameter.name
-                self.names += (
-                    [f"{name}[{i}]" for i in labels] if copies > 1 or isinstance(parameter, Effect) else [name]
-                )
-                self.declared += [parameter] * copies
+                copies = self.units if isinstance(parameter, Effect) else np.arange(records) * parameter.per_record
+                self.index[:, column] = len(self.names) + copies
+                firsts = np.unique(copies, return_index=True)[1].tolist()
+                self.names += [self.name_in(parameter, record) for record in firsts]
+                self.declared += [parameter] * len(firsts)
         self.columns = np.flatnonzero(self.index[0] >= 0)
         self._fixed = np.array([[each.constants.get(p.name, p.guess) for p in system.parameters] for each in series])
         # Of each fixed parameter: the value that all records share, or else the declared one.
@@ -81,16 +83,19 @@ class FreeParameters:
         self.weights, self.effects, self.medians = (
             np.array([isinstance(each, kind) for each in self.declared], bool) for kind in (Weight, Effect, Median)
         )
-        self.main, self.shrinkage = (
-            ~self.weights & ~self.effects,
-            Shrinkage(system, self.index, self.guess, self.origin),
-        )
+        self.main = ~self.weights & ~self.effects
+        self.shrinkage = Shrinkage(system, self.index, self.guess, self.origin)
         self.bounds = Bounds(lower, upper, np.where(self.weights, 1.0, scale))
         # A difference in an instant must span many roundings of the clock.
         self.least_step = 1024 * np.spacing(abs(self.origin)) * instant + NUDGE * self.weights
 
     def __len__(self) -> int:
         return len(self.names)
+
+    def name_in(self, parameter: Parameter, record: int) -> str:
+        name = parameter.owner if isinstance(parameter, Hidden) else parameter.name
+        own = isinstance(parameter, Effect) or (parameter.per_record and len(self._labels) > 1)
+        return f"{name}[{self._labels[record]}]" if own else name
 
     def titles(self, chosen: np.ndarray) -> tuple[str, ...]:
         """The names of those entries, with a function's once."""

@@ -43,7 +43,7 @@ def inputs_at(series: Series, time: np.ndarray) -> np.ndarray:
 
 
 def check_finite(problem: Problem, probes: Probes) -> None:
-    """Refuses equations that are NaN all along the data, or that mix the points they are evaluated at."""
+    """Refuses equations that are NaN all along the data."""
     model, system = problem.model, problem.system
     for role, equation, results, noisy in (
         ("dynamics", model.f, names(system.states), model.noisy_dynamics),
@@ -54,17 +54,11 @@ def check_finite(problem: Problem, probes: Probes) -> None:
         rows = np.column_stack(
             [probes.x, probes.u, probes.p, probes.t, np.zeros((len(probes.t), len(results) * noisy))]
         )
-        values = equation.unguarded(rows.T)
-        for name, value, alone in zip(results, values, equation.unguarded(rows[-1:].T)[:, 0], strict=True):
+        for name, value in zip(results, equation.unguarded(rows.T), strict=True):
             if not np.isfinite(value).any():
                 raise InputError(
                     f'{role} gives NaN or infinity for "{name}" at the guess. Look for a division by zero, '
                     "or a root or logarithm of a negative number; then change the guess or the initial states."
-                )
-            if np.isfinite(alone) and abs(alone - value[-1]) > 1e-4 * np.nanmax(abs(value)):
-                raise InputError(
-                    f'{role} mixes different times in "{name}": each argument holds many points at once. '
-                    "Give reductions an axis, or add terms with + or sum()."
                 )
 
 

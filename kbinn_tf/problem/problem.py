@@ -11,7 +11,7 @@ import tensorflow as tf
 from kbinn_tf.base import limits
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.base.numerals import instant
-from kbinn_tf.graph.expansion import expanded
+from kbinn_tf.graph.freezing import frozen_records, frozen_system
 from kbinn_tf.graph.linearisation import Linearisation, Model, model_of
 from kbinn_tf.model.events import JUST_AFTER
 from kbinn_tf.model.record import Record
@@ -42,7 +42,7 @@ class Estimate(NamedTuple):
     noise_variance: np.ndarray  # [levels]
     initial: np.ndarray  # [records, states]
     scales: Scales
-    precisions: Sequence[float] = ()  # log λ of the blocks in `problem.shrinkage`, if they have been chosen
+    precisions: Sequence[float] = ()  # those of `problem.shrinkage`, if they have been chosen
 
 
 @dataclass(frozen=True, eq=False)
@@ -116,9 +116,10 @@ def problem_of(system: System, records: Records, title: str = "Record") -> Probl
     if not listed:
         raise InputError("The list of records is empty. Pass at least one Record.")
     _check_counts(system, listed)
-    system = expanded(system)
     measured = {name for record in listed for name in getattr(record, "outputs", ())}
     system = with_outputs(system, measured) if measured <= set(names(system.outputs)) else system
+    system = frozen_system(system)
+    listed = frozen_records(listed, system)
     scheduled = any(getattr(record, "events", ()) for record in listed)
     series = [experiment_of(record, system, f"{title} {index}", scheduled) for index, record in enumerate(listed)]
     model = model_of(system)
@@ -126,10 +127,9 @@ def problem_of(system: System, records: Records, title: str = "Record") -> Probl
     series, levels = with_marks(system.outputs, model.sensors, listed, series)
     starts, guesses = Starts(system, model, series), free.by_record(free.guess)
     _check_size(system, series, len(free) + int(starts.unknown.sum()))
-    traced: set[Any] = set()
     for each, guess in zip(series, guesses, strict=True):
         if each.schedule is not None:
-            check_schedule(each.schedule, guess, each.title, traced)
+            check_schedule(each.schedule, guess, each.title)
     series = _without_typed_starts(system, model, list(map(delayed, series, guesses)), starts, guesses)
     series = _with_motion(system, series)
     return Problem(system, model, series, free, starts, levels)

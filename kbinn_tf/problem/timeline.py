@@ -14,7 +14,7 @@ from typing import Any, NamedTuple
 import numpy as np
 
 from kbinn_tf.base.errors import InputError
-from kbinn_tf.graph.tracing import Values, trace_formula
+from kbinn_tf.graph.tracing import Values, frozen
 from kbinn_tf.model.events import ROUNDING
 from kbinn_tf.model.schedule import Agenda, Schedule
 from kbinn_tf.model.series import Series
@@ -91,30 +91,18 @@ def numbers_of(agenda: Agenda, names: Sequence[str], parameters: np.ndarray) -> 
             try:
                 found[id(function)] = np.broadcast_to(np.asarray(function(p), float), len(parameters))
             except Exception as error:
-                trace_formula(function, role, names)
+                frozen(function, role, {"p": names})
                 raise InputError(f"The function for {role} fails: {error}") from None
         numbers[:, entry] = found[id(function)]
     return numbers
 
 
 def parameters_read(schedule: Schedule) -> set[int]:
-    """Which parameters the agenda's functions read. They can be traced, so that does not depend on the values."""
-    p = _Watched()
-    with np.errstate(all="ignore"):
-        for function in {id(each.function): each.function for each in schedule.agenda.formulas}.values():
-            function(p)
-    return {column for column, name in enumerate(schedule.parameters) if name in p._read}
-
-
-class _Watched:
-    def __init__(self) -> None:
-        self._read: set[str] = set()
-
-    def __getitem__(self, name: str) -> np.ndarray:
-        self._read.add(name)
-        return np.ones(1)
-
-    __getattr__ = __getitem__
+    """Which parameters the agenda's functions read."""
+    arguments = {"p": schedule.parameters}
+    traces = (frozen(function, role, arguments).trace for _, function, role in schedule.agenda.formulas)
+    read = {name for trace in traces for _, name in trace.inputs}
+    return {column for column, name in enumerate(schedule.parameters) if name in read}
 
 
 def plan_of(agenda: Agenda, numbers: Any, xp: Arrays = NUMPY) -> Plan:
@@ -261,19 +249,10 @@ def delayed(series: Series, parameters: np.ndarray) -> Series:
     return replace(series, inputs=line.inputs[0, line.position[0]])
 
 
-def check_schedule(schedule: Schedule, parameters: np.ndarray, where: str, traced: set[Any]) -> None:
-    """Refuses an agenda that is impossible at these parameters. `traced` collects the functions that have passed."""
+def check_schedule(schedule: Schedule, parameters: np.ndarray, where: str) -> None:
+    """Refuses an agenda that is impossible at these parameters."""
     agenda = schedule.agenda
-    try:
-        numbers = numbers_of(agenda, schedule.parameters, parameters[None])[0]
-        # An export traces them. One of each kind will do, where a loop has made thousands.
-        for _, function, role in agenda.formulas:
-            if (code := getattr(function, "__code__", id(function))) not in traced:
-                traced.add(code)
-                trace_formula(function, role, schedule.parameters)
-    except InputError as error:
-        hint = " For a jump whose time a state decides, use kb.Trigger." * ("an event's time" in str(error))
-        raise InputError(f"{where}: {error}{hint}") from None
+    numbers = numbers_of(agenda, schedule.parameters, parameters[None])[0]
     for entry, _, role in agenda.formulas:
         if not np.isfinite(numbers[entry]):
             raise InputError(f"{where}: {role} is {numbers[entry]}. Change its function, or the parameters in it.")

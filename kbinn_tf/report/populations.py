@@ -30,7 +30,8 @@ def population_figures(result: Findings, assessed: Assessed) -> dict[str, Sheet]
 
 
 def _values_figure(result: Findings, fitted: Fitted) -> Sheet:
-    shown, against = scattered(len(fitted.records), _MOST_RECORDS), {}
+    firsts = np.unique(fitted.free.units, return_index=True)[1]
+    shown, against = firsts[scattered(len(firsts), _MOST_RECORDS)], {}
     for parameter, values in zip(fitted.system.parameters, fitted.by_record.T, strict=True):
         if parameter.fixed and np.ptp(values):
             against[with_unit(parameter.name, parameter.unit)] = values[shown]
@@ -41,7 +42,7 @@ def _values_figure(result: Findings, fitted: Fitted) -> Sheet:
         sheet.used = 0.3
         for _, block, link in populations:
             median, origin = result.parameters[block.name], free.origin[block.entries[0, 0]]
-            own = [result.parameters[free.names[entry]] for entry in block.entries[shown, 1]]
+            own = [result.parameters[free.names[entry]] for entry in block.entries[free.units[shown], 1]]
             values = np.array([(each.value, *each.interval) for each in own]).T
             reach = 1.96 * result.variation[block.name].value * np.array([-1, 0, 1])
             band = link.inverse(link(np.array(median.value - origin)) + reach) + origin

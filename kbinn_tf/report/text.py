@@ -58,12 +58,14 @@ def without_records(result: Findings) -> dict[str, ParameterEstimate]:
 
 def variation_rows(result: Findings) -> list[tuple[str, ...]]:
     """Under a row of titles. Nothing if no parameter varies."""
-    rows: list[tuple[str, ...]] = [("varies", "spread", "std. error", "95% interval", "scale", "mean shrinkage")]
+    rows = [["varies", "spread", "std. error", "95% interval", "scale", "mean shrinkage", "correlation"]]
     for name, each in result.variation.items():
         value, error, lower, upper = (number(figure, 3) for figure in (each.value, each.std_error, *each.interval))
         shrinkage = f"{sum(each.shrinkage) / len(each.shrinkage):.0%}"
-        rows.append((one_line(name), value, error, f"{lower} to {upper}", each.scale, shrinkage))
-    return rows if result.variation else []
+        others = ", ".join(f"{share:.2f} with {one_line(other)}" for other, share in each.correlation.items())
+        rows.append([one_line(name), value, error, f"{lower} to {upper}", each.scale, shrinkage, others])
+    correlated = any(each.correlation for each in result.variation.values())
+    return [tuple(row if correlated else row[:-1]) for row in rows] if result.variation else []
 
 
 def record_rows(result: Findings) -> list[list[str]]:

@@ -158,7 +158,7 @@ class MeanTraining:
 
         if shrinkage := problem.free.shrinkage:
             # At the first, wide precisions. The refinement chooses them.
-            corner += (shrunk := shrinkage.normal_equations(values, np.zeros(len(shrinkage))))
+            corner += (shrunk := shrinkage.normal_equations(values, shrinkage.weights(np.zeros(len(shrinkage)))))
             costs[0] += shrunk[:, -1, -1].sum() / 2
         pull = (free - self.guess) / self.pull
         gradient, curvature = pull / self.pull + prior.gradient * slopes, self.pull**-2 + prior.curvature * slopes**2

@@ -13,7 +13,7 @@ from scipy import signal
 
 import kbinn_tf as kb
 from tests.control.conftest import values
-from tests.problems import system_of
+from tests.problems import noisy, system_of
 
 OMEGA = np.geomspace(0.01, 3, 30)
 
@@ -134,3 +134,10 @@ def test_a_choice_mends_each_of_those(mixed):
         integrator.response([0, 1])
     with pytest.raises(kb.InputError, match="real numbers"):
         dataclasses.replace(integrator).response([1j])
+
+
+def test_a_model_with_one_state_and_no_input_goes_to_python_control():
+    time = np.linspace(0, 3, 40)
+    system = system_of(lambda x, u, p, t: {"x": -p.k * x.x}, "x", "x", {"k": 1.0})
+    result = kb.identify(system, kb.Record(time, {"x": noisy(np.exp(-2 * time), 0.001, 0)}), kb.Options("none"))
+    assert result.linearise().to_control().poles() == pytest.approx([-2], rel=0.01)

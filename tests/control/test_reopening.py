@@ -24,7 +24,7 @@ def saved(swing, tmp_path_factory):
 
 
 def test_it_gives_the_same_numbers_whatever_the_guesses_have_become(swing, saved, tmp_path):
-    again = kb.Result.read(saved, PENDULUM.with_parameters(guess={"k": 1.0}, fix={"c": 3.0}))
+    again = kb.Result.read(saved, PENDULUM.with_parameters(guess={"k": 1.0, "c": 3.0}))
     assert_same(again.predict(TIME, INPUTS), swing.predict(TIME, INPUTS))
     assert again.derive(lambda p: p.k**0.5 / p.c) == swing.derive(lambda p: p.k**0.5 / p.c)
     assert again.validate(swung(1)) == swing.validate([swung(1)]) == swing.validation

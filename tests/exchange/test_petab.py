@@ -9,7 +9,9 @@ from scipy import optimize, stats
 
 import kbinn_tf as kb
 from experiments import petab_problems
-from tests.exchange.writing import LISTING, petab
+from kbinn_tf.exchange.formulas import quantity_of
+from kbinn_tf.exchange.parsing import parsed
+from tests.exchange.writing import EXCHANGE, LISTING, petab, reaction, sbml, species
 
 FOLDER = Path(os.environ.get("KBINN_DATA_DIR", "none"), "petab")
 needs_data = pytest.mark.skipif(not FOLDER.is_dir(), reason="KBINN_DATA_DIR has no folder of PEtab problems.")
@@ -133,12 +135,42 @@ def test_a_uniform_prior_narrows_the_bounds(tmp_path):
         ({"conditions": "conditionId | plain | plain"}, "row 3.*used before"),
         ({"measurements": f"{MEASUREMENTS} | a,plan,1,1"}, '"plan" is not in its table.*"plain"'),
         ({"measurements": f"{MEASUREMENTS} | a,plain,1,"}, "row 2: measurement is"),
+        (
+            {"observables": f"{OBSERVABLES} | a,A + time,1", "measurements": f"{MEASUREMENTS} | a,plain,inf,1"},
+            "the time inf is not supported",
+        ),
         ({"parameters": f"{PARAMETERS},objectivePriorType | k2,lin,0,1,0.5,1,cauchy"}, 'PriorType "cauchy"'),
     ],
 )
 def test_refusals(tmp_path, changes, cause):
     with pytest.raises(kb.InputError, match=cause):
         kb.read_petab(petab(tmp_path, **changes))
+
+
+@pytest.mark.parametrize(
+    ("condition", "holds"),
+    [("1 > 0 || 1 > 0 && 0 > 1", False), ("0 > 1 && 0 > 1 || 1 > 0", True), ("1 > 0 || (1 > 0 && 0 > 1)", True)],
+)
+def test_and_binds_no_tighter_than_or(condition, holds):
+    assert quantity_of(parsed(f"piecewise(1, {condition}, 0)", "It")) == holds
+
+
+def test_a_constant_species_keeps_its_value_from_the_pre_equilibration(tmp_path):
+    model = sbml(
+        species=[*EXCHANGE["species"], species("C", more="constant boundaryCondition")],
+        parameters=EXCHANGE["parameters"],
+        starts={"C": "10*k1"},
+        reactions=[*EXCHANGE["reactions"], reaction("idle", {"A": 1}, {}, "0*C")],
+    )
+    listing = petab(
+        tmp_path,
+        model=model,
+        conditions="conditionId,k1 | plain,0.8 | before,0.3",
+        observables=f"{OBSERVABLES} | c,C,0.1",
+        measurements=f"{MEASUREMENTS},preequilibrationConditionId | c,plain,1,3,before | c,plain,1,8,",
+    )
+    found = petab_problems.outputs_by_row(listing, petab_problems.at_nominal(kb.read_petab(listing)))
+    assert found == pytest.approx([3, 8])
 
 
 def test_files_as_a_spreadsheet_saves_them(tmp_path):

@@ -96,7 +96,8 @@ def test_every_supported_element_at_once(read):
     ],
 )
 def test_when_an_event_happens(read, trigger, true_before, more, time):
-    [found] = read(sbml(**EXCHANGE, events=[event("e", trigger, {"A": "1 + A - 0.5"}, more, true_before)])).events
+    adding = event("e", trigger, {"A": "1 + A - 0.5"}, more, true_before, from_trigger_time="false")
+    [found] = read(sbml(**EXCHANGE, events=[adding])).events
     assert (found.time, found.add) == (pytest.approx(time), {"A": 0.5})
 
 
@@ -158,9 +159,6 @@ REFUSED = {
     'reaction "r" has "delay"': with_rate("delay(A, 2)"),
     'reaction "r" is fast': changed(reactions=[reaction("r", {"A": 1}, {}, "A", 'fast="true"')]),
     '"low" is triggered by the state "A" and has a delay': changed(events=[event("low", "A < 0.1", {"A": "1"}, DELAY)]),
-    '"half" gives "A" a value that depends on a state': changed(
-        events=[event("half", "time > 1", {"A": "A/2"}, DELAY)]
-    ),
     '"odd" has a trigger that is not supported': changed(events=[event("odd", "sin(time) > 0", {"A": "1"}, DELAY)]),
     '"same" has "eq" in its trigger': changed(events=[event("same", "A == B", {"A": "1"})]),
     "constraint": changed(

@@ -35,12 +35,13 @@ def rule(kind, name, formula):
     return f'<{kind}Rule variable="{name}">{math(formula)}</{kind}Rule>'
 
 
-def event(name, trigger, assignments, more="", true_before="true"):
+def event(name, trigger, assignments, more="", true_before="true", from_trigger_time="true", persistent="true"):
     changes = [
         f'<eventAssignment variable="{key}">{math(value)}</eventAssignment>' for key, value in assignments.items()
     ]
     return (
-        f'<event id="{name}" useValuesFromTriggerTime="true"><trigger initialValue="{true_before}" persistent="true">'
+        f'<event id="{name}" useValuesFromTriggerTime="{from_trigger_time}">'
+        f'<trigger initialValue="{true_before}" persistent="{persistent}">'
         f"{math(trigger)}</trigger>{more}{listed('EventAssignments', changes)}</event>"
     )
 

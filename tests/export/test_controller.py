@@ -10,6 +10,7 @@ import zipfile
 import fmpy
 import numpy as np
 import pytest
+from fmpy.fmi1 import FMICallException
 from scipy.linalg import expm
 
 import kbinn_tf as kb
@@ -197,3 +198,28 @@ def test_without_a_compiler_it_holds_sources_that_compile_and_says_so(lag, tmp_p
     subprocess.run(["cc", *c_filter.STRICT, "-fsyntax-only", tmp_path / "sources/a_lag.c"], check=True)
     with pytest.raises(kb.InputError, match="not overwritten"):
         lag[2].export_fmu(path)
+
+
+def test_the_fmu_refuses_a_step_from_the_past_and_a_value_that_is_no_number(lag):
+    with fmus.instance(lag[3]) as (unit, references):
+        unit.setupExperiment(startTime=0.0)
+        unit.enterInitializationMode()
+        unit.exitInitializationMode()
+        with pytest.raises(FMICallException, match="error"):
+            unit.setReal([references["gain"]], [np.nan])
+        assert unit.getReal([references["gain"]]) == [lag[2].parameters["gain"].value]
+        unit.doStep(0.0, 5.0)
+        with pytest.raises(FMICallException, match="error"):
+            unit.doStep(2.0, 1.0)
+
+
+def test_the_fmus_sources_have_the_standards_prefix_and_its_log_a_declared_category(lag, tmp_path):
+    with zipfile.ZipFile(lag[3]) as archive:
+        archive.extractall(tmp_path)
+    source = tmp_path / "sources/a_lag.c"
+    for flags, name in (([], "a_lag_fmi2DoStep"), (["-DFMI2_FUNCTION_PREFIX=my_"], "my_fmi2DoStep")):
+        library = tmp_path / f"{name}.so"
+        subprocess.run(["cc", *c_filter.STRICT, *flags, "-shared", "-fPIC", source, "-lm", "-o", library], check=True)
+        assert hasattr(ctypes.CDLL(str(library)), name)
+    declared = {each.name for each in fmpy.read_model_description(str(lag[3])).logCategories}
+    assert set(re.findall(r'"(log[A-Z]\w+)"', source.read_text())) == declared == {"logStatusError"}

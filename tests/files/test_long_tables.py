@@ -225,3 +225,29 @@ def test_a_long_table_gives_what_its_wide_form_does(seed):
     for record, (_, rows) in pairs:
         for name in columns:
             assert samples(record, name) == list(zip(rows["TIME"], rows[name], strict=True))
+
+
+@pytest.mark.parametrize(
+    ("text", "cause"),
+    [
+        ("ID,TIME,AMT,RATE,SS,DV | 1,0,0,10,1,. | 1,1,0,0,0,5", "row 2.*steady infusion"),
+        (
+            "ID,TIME,AMT,CMT,EVID,DV | 1,0,9,1,1,. | 1,1,0,2,0,5 | 1,2,0,-1,2,. | 1,3,0,2,0,4",
+            "row 4.*negative",
+        ),
+    ],
+)
+def test_a_value_with_a_meaning_that_cannot_be_followed_is_refused(read, text, cause):
+    with pytest.raises(kb.InputError, match=cause):
+        read(text)
+
+
+def test_emptying_a_urine_compartment_that_is_not_read_does_no_harm(read):
+    text = "ID,TIME,AMT,CMT,EVID,DV | 1,0,9,1,1,. | 1,1,0,2,0,5 | 1,2,0,-3,0,70 | 1,3,0,2,0,4"
+    [record] = read(text, columns={"level": "DV where CMT=2"})
+    assert record.outputs["level"][np.isfinite(record.outputs["level"])].tolist() == [5, 4]
+
+
+def test_a_lower_limit_that_is_not_used_gets_a_note(read):
+    [record] = read("ID,TIME,AMT,DV,CENS,LIMIT | 1,0,9,.,0,. | 1,1,0,5,0,. | 1,2,0,1,1,0")
+    assert any('"LIMIT" is not used' in note for note in record.notes)

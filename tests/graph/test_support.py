@@ -11,7 +11,7 @@ from scipy import special
 from tensorflow.python.framework import op_def_registry
 
 import kbinn_tf as kb
-from kbinn_tf.graph.linearisation import check_fittable, model_of
+from kbinn_tf.graph.linearisation import model_of
 from kbinn_tf.graph.operations import python_names
 from kbinn_tf.problem.problem import linearise_at
 from tests.problems import spring_record, system_of
@@ -58,7 +58,6 @@ def cube(value):
 )
 def test_values_and_derivatives_equal_numpys(force, reference):
     model, z = model_of(with_force(force)), np.array([0.7, -1.3])
-    check_fittable(model)
     at = linearise_at(model.dynamics, z[None], np.zeros((1, 0)), np.ones(1), np.zeros(1))
     assert at.value[0, 1] == pytest.approx(reference(z))
     slopes = [(reference(z + step) - reference(z - step)) / 2e-6 for step in 1e-6 * np.eye(2)]

@@ -54,7 +54,7 @@ def literal(value: float, single: bool = False) -> str:
         return str(int(value))
     digits = f"{np.float32(abs(as_single(value)))!s}f" if single else repr(abs(float(value)))
     text = "NAN" if math.isnan(value) else "INFINITY" if math.isinf(value) else digits
-    return f"(-{text})" if value < 0 else text
+    return f"(-{text})" if math.copysign(1.0, value) < 0 and not math.isnan(value) else text
 
 
 class Printer:
