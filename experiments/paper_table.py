@@ -79,6 +79,7 @@ def options_in(path: Path) -> kb.Options:
         float: flags.DEFINE_float,
         str: flags.DEFINE_string,
         tuple: flags.DEFINE_list,
+        type(None): flags.DEFINE_float,
     }
     for name, default in defaults.items():
         define[type(default)](name, None, name, flag_values=values)

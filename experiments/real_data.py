@@ -43,7 +43,8 @@ def multiarm(folder: Path, focus: str = "auto") -> Comparison:
 
 
 def armadillo(folder: Path) -> Comparison:
-    result = kb.identify(*recordings.armadillo(folder)[:2])
+    """The published fit is one for prediction."""
+    result = kb.identify(*recordings.armadillo(folder)[:2], kb.Options(focus="prediction"))
     published = {"Ro": (0.017593, 0.000927), "Ri": (0.001984, 0.000075), "Cw": (169.597, 7.66), "Ci": (18.946, 0.772)}
     rows = []
     for name, (value, error) in published.items():

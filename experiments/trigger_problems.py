@@ -1,5 +1,6 @@
 """A bouncing ball and a thermostat. Their data is from closed forms."""
 
+import dataclasses
 from collections.abc import Callable
 from typing import Any, NamedTuple
 
@@ -77,3 +78,15 @@ RIGS = {
     "impact": Rig(BALL, np.arange(110) / 50, heights, 0.003),
     "relay": Rig(THERMOSTAT, np.arange(400) * 6.0, temperatures, 0.05),
 }
+
+
+def rooms(seed: int, count: int = 10) -> tuple[kb.System, list["kb.Record"], np.ndarray]:
+    """Thermostats whose lag and upper level vary, with 100 samples each. Last come their true [lag, high]."""
+    random, time = np.random.default_rng([6, seed]), np.arange(100) * 24.0
+    truth = np.column_stack([random.lognormal(np.log(600), 0.2, count), random.normal(21, 0.3, count)])
+    records = [
+        kb.Record(time, {"T": random.normal(temperatures(time, 25, lag, high, 19), 0.05)}) for lag, high in truth
+    ]
+    parameters = [dataclasses.replace(each, varies=each.name in ("lag", "high")) for each in THERMOSTAT.parameters]
+    system = dataclasses.replace(THERMOSTAT, parameters=parameters)
+    return system.with_parameters({"lag": 500, "power": 27}), records, truth

@@ -1,6 +1,5 @@
 """One account of what the data says of the parameters. The table and the warnings are both read from it."""
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -11,6 +10,7 @@ from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.analysis.functions import confounded
 from kbinn_tf.analysis.levels import level_of
 from kbinn_tf.analysis.profile import profile_interval
+from kbinn_tf.base.pace import announce, overdue
 from kbinn_tf.problem.probes import or_one, rms
 
 # Another maximum is a rival unless the data favours the best by this much log-likelihood.
@@ -39,9 +39,14 @@ class Account(NamedTuple):
     confounded: dict[str, np.ndarray]  # by function, those that cannot be told from it
 
 
-def account_of(fit: Fit, others: list[Fit], profile: bool, progress: Callable[[str], None]) -> Account:
+def account_of(fit: Fit, others: list[Fit], profile: bool) -> Account:
     """Each source of evidence can only widen what the curvature gives; a profile replaces it."""
     posterior, value, free = fit.posterior, fit.parameters, fit.problem.free
+    if not fit.is_maximum:
+        none = np.zeros(len(value), bool)
+        return Account(
+            np.full(len(value), np.inf), free.bounds.lower, free.bounds.upper, none, none, [], False, none, {}
+        )
     equals = sorted((other for other in others if _competes(fit, other)), key=lambda each: -each.score)
     rivals, roughness, swapped = [], np.zeros(len(value)), np.zeros(len(value), bool)
     for other in equals:
@@ -75,7 +80,10 @@ def account_of(fit: Fit, others: list[Fit], profile: bool, progress: Callable[[s
         profiled &= undetermined & _known_in_magnitude(fit)
     below, above = below.copy(), above.copy()
     for entry in np.flatnonzero(profiled).tolist():
-        progress(f"Profiling {free.names[entry]}")
+        if overdue():
+            profiled[entry] = False
+            continue
+        announce(f"Profiling {free.names[entry]}")
         below[entry], above[entry] = abs(np.array(profile_interval(fit.refined, posterior, entry)) - value[entry])
     # Where the curvature fails, a profile may still close the interval on both sides.
     closed = profiled & (value - below > free.bounds.lower) & (value + above < free.bounds.upper)

@@ -23,6 +23,7 @@ _ROWS_FOR_REGRESSION = 100_000
 class Checks(NamedTuple):
     outputs: dict[str, OutputCheck]
     force_share: np.ndarray  # [states]: the RMS of the missing force over that of x'
+    explained: float = 0.0  # the largest share of an output's innovations' variance that a significant pattern explains
 
     @property
     def level(self) -> float:
@@ -40,23 +41,31 @@ class Checks(NamedTuple):
 
     @property
     def mismatched(self) -> bool:
-        visible = any(self.outputs[name].predictable > _LARGE_PATTERN for name in self.patterned)
-        return visible or (bool(self.patterned) and self.force_share.max() > LARGE_FORCE)
+        return self._visible or (bool(self.patterned) and self.force_share.max() > LARGE_FORCE)
+
+    @property
+    def systematic(self) -> bool:
+        """The same with only that part of the missing force which the pattern explains. The rest may be real."""
+        return self._visible or bool(self.force_share.max() * np.sqrt(self.explained) > LARGE_FORCE)
+
+    @property
+    def _visible(self) -> bool:
+        return any(self.outputs[name].predictable > _LARGE_PATTERN for name in self.patterned)
 
 
 def check(problem: Problem, views: list[RecordView]) -> Checks:
-    outputs = {
-        name: _check_output(views, index, problem.free.columns)
-        for index, name in enumerate(names(problem.system.outputs))
-    }
+    outputs, explained = {}, {}
+    for index, name in enumerate(names(problem.system.outputs)):
+        outputs[name], explained[name] = _check_output(views, index, problem.free.columns)
     missing = sum(view.force.duration @ view.force.missing**2 for view in views)
     whole = sum(view.force.duration @ view.force.rate**2 for view in views)
     # A state with no dynamics of its own, such as a drifting bias, is meant to be moved by its noise alone.
     modelled = sum(view.force.duration @ (view.force.rate - view.force.missing) ** 2 for view in views) > 1e-12 * whole
-    return Checks(outputs, np.where(modelled, np.sqrt(missing / np.maximum(whole, 1e-300)), 0.0))
+    checks = Checks(outputs, np.where(modelled, np.sqrt(missing / np.maximum(whole, 1e-300)), 0.0))
+    return checks._replace(explained=max((explained[name] for name in checks.patterned), default=0.0))
 
 
-def _check_output(views: list[RecordView], index: int, fitted: np.ndarray) -> OutputCheck:
+def _check_output(views: list[RecordView], index: int, fitted: np.ndarray) -> tuple[OutputCheck, float]:
     # What differs from record to record drives the model as an input does, unless it was fitted to the samples.
     conditions = np.delete([view.start.parameters for view in views], fitted, axis=1)
     parts = []
@@ -76,7 +85,7 @@ def _check_output(views: list[RecordView], index: int, fitted: np.ndarray) -> Ou
     sizes, std, signal, states, inputs = (np.concatenate(arrays) for arrays in zip(*parts, strict=True))
     count = len(sizes)
     if count < 8 or not sizes.any():
-        return OutputCheck(np.nan, 1.0, 1.0, 1.0, 1.0, 0.0)
+        return OutputCheck(np.nan, 1.0, 1.0, 1.0, 1.0, 0.0), 0.0
     energy = float(sizes @ sizes)
     size_p = 2 * min(special.chdtr(count, energy), special.chdtrc(count, energy))
     # Clipped, a few large innovations cannot pass for a pattern.
@@ -91,9 +100,9 @@ def _check_output(views: list[RecordView], index: int, fitted: np.ndarray) -> Ou
     pattern = np.sqrt(share * energy / count) * np.median(std) / max(np.std(signal), np.median(std))
     # A pattern that is a sliver of the noise says little, however large the noise is beside the signal.
     pattern = pattern if share > 0.05 else 0.0
-    return OutputCheck(
-        float(np.sqrt(energy / count)), float(size_p), tests[0][0], tests[1][0], tests[2][0], float(pattern)
-    )
+    whiteness_p, state_p, input_p = (p_value for p_value, _ in tests)
+    size = float(np.sqrt(energy / count))
+    return OutputCheck(size, float(size_p), whiteness_p, state_p, input_p, float(pattern)), share
 
 
 def _whiteness(sizes: np.ndarray) -> tuple[float, float]:

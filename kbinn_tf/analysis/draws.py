@@ -12,6 +12,7 @@ import numpy as np
 from scipy import special
 
 from kbinn_tf.analysis.levels import Level, Mixture, level_of
+from kbinn_tf.base.pace import overdue
 from kbinn_tf.estimation.scoring import moved
 from kbinn_tf.estimation.unknowns import Unknowns
 from kbinn_tf.problem.blocks import MOST_DENSE
@@ -88,6 +89,8 @@ def sample(mixture: Mixture, logarithms: np.ndarray, seed: int) -> Draws | None:
     proposals: list[_Proposal] = []
     lanes, levels, heights, draws = np.zeros((0, len(unknowns.first))), np.zeros(0, int), np.zeros(0), None
     for _ in range(min(_MOST_ROUNDS, _affordable(mixture) // _ROUND)):
+        if overdue():
+            break
         proposals += fresh
         new = np.vstack([_draw(each, logarithms, random) for each in fresh])
         # Far in its tail, a logarithm's draw overflows or becomes zero.

@@ -78,7 +78,7 @@ class Validation:
 
 @dataclass(frozen=True)
 class OtherFit:
-    """The fit by the criterion that was not chosen, with its free run's RMS error by output."""
+    """All that earlier releases saved of the fit by the criterion that was not chosen."""
 
     focus: str
     parameters: dict[str, ParameterEstimate]
@@ -169,11 +169,13 @@ class Findings:
     estimator: In a saved result, what an export needs beside the system.
     focus: The criterion of these values: "prediction", with undeclared process noise, or "simulation", without.
     free_run: By output, the RMS error of the model when it runs from each record's start and no sample corrects it.
-    other: The fit by the other criterion. None if the two agree, or if the exact model cannot follow the records.
+    other: The fit by the other criterion, as a whole result. None if the two agree, or if no free run can follow the
+        records.
     digest: A checksum of the samples, by which `compare` knows that two fits had the same.
     posterior: In a saved result, what `predict`, `derive`, `validate` and `linearise` need beside the system.
     functions: Each `Curve` and `Network` by name.
     variation: The spread of each parameter that varies.
+    window: After how long the free run starts again from the data. Infinite for whole records; None for prediction.
     """
 
     status: str
@@ -215,6 +217,7 @@ class Findings:
     posterior: dict[str, list[float]] = field(default_factory=dict, compare=False)
     functions: dict[str, FunctionEstimate] = field(default_factory=dict)
     variation: dict[str, Variation] = field(default_factory=dict)
+    window: float | None = None
 
     def __post_init__(self) -> None:
         if self.status not in _STATUSES:

@@ -9,16 +9,16 @@ import numpy as np
 import tensorflow as tf
 
 from kbinn_tf.analysis.checks import Checks, check
-from kbinn_tf.analysis.free_run import errors_of, free_runs, rms_of
+from kbinn_tf.analysis.free_run import errors_of, rms_of, windowed_runs
 from kbinn_tf.analysis.least_squares import Outlook
 from kbinn_tf.analysis.posterior import Posterior, posterior_of
 from kbinn_tf.analysis.record_view import RecordView, views_of
 from kbinn_tf.estimation.evidence import Evidence
 from kbinn_tf.estimation.process_noise import price
 from kbinn_tf.estimation.refinement import Refined, local_modes
-from kbinn_tf.estimation.unknowns import INITIAL_SPREAD
 from kbinn_tf.filtering.sweep import Integration
 from kbinn_tf.problem.problem import Estimate, Problem, Scales
+from kbinn_tf.problem.starts import INITIAL_SPREAD
 from kbinn_tf.training.outcome import Trained
 
 _MODE_PROBES = 50
@@ -129,6 +129,12 @@ class Fit:
         object.__setattr__(other, "trained", trained)
         return other
 
+    def with_errors_of(self, other: "Fit") -> "Fit":
+        """For a fit that held the other's values, and so has no posterior of its own."""
+        fit = Fit(self.refined, other.trained, other.held, other.seed)
+        vars(fit).update(views=self.views, posterior=other.posterior)
+        return fit
+
     def forget_views(self) -> None:
         """Frees memory, of which each view takes several times as much as its record."""
         for name in ("views", "outlook"):
@@ -146,10 +152,17 @@ class Fit:
     @functools.cached_property
     def free_run(self) -> np.ndarray:
         """The RMS error by output, from each record's smoothed start."""
-        if not self.views[0].start.process_variance.any():
+        if not self.views[0].start.process_variance.any() and not self.problem.exact:
             return self._error_of(view.mean for view in self.views)
-        starts = [view.start._replace(mean=view.mean[0]) for view in self.views]
-        return self._error_of(run.mean for run in free_runs(self.problem, starts, self.integration))
+        return self.run_in_windows(np.inf)
+
+    def run_in_windows(self, length: float) -> np.ndarray:
+        """The RMS error by output of free runs of that length, each from the smoothed states."""
+        known = vars(self).setdefault("_runs", {})
+        if length not in known:
+            starts, paths = [view.start for view in self.views], [view.mean for view in self.views]
+            known[length] = self._error_of(windowed_runs(self.problem, starts, paths, self.integration, length))
+        return known[length]
 
     @functools.cached_property
     def one_step(self) -> np.ndarray:
@@ -188,6 +201,20 @@ class Fit:
     @functools.cached_property
     def posterior(self) -> Posterior:
         return posterior_of(self.refined, bool(self.checks.patterned), self.seed)
+
+    @property
+    def still_rising(self) -> np.ndarray:
+        """The parameters that are not at the maximum."""
+        if self.refined.optimum.cut:
+            return np.ones(len(self.parameters), bool)
+        shortfall, error = abs(self.posterior.shortfall), self.posterior.std_error
+        # The networks alone are not meant to reach it; their distance from it widens the intervals.
+        return (shortfall > 10 * error) & (shortfall > 0.1 * abs(self.parameters)) if self.held else shortfall > error
+
+    @property
+    def is_maximum(self) -> bool:
+        """Elsewhere the curvature says nothing of the errors."""
+        return self.held or not (self.still_rising & self.problem.free.main).any()
 
     @functools.cached_property
     def modes(self) -> np.ndarray:

@@ -33,7 +33,7 @@ class Numbers(NamedTuple):
     parameters: np.ndarray  # the free ones
     undetermined: np.ndarray
     shortfall: np.ndarray  # what the networks alone have missed of the maximum
-    quantile: np.ndarray  # []: standard errors in half a 95% interval
+    quantile: np.ndarray  # []: standard errors in half a 95% interval, and infinite if there is none
     draws: np.ndarray  # [DRAWS or 0, free]: of equal weight, where the posterior is no Gaussian
     rival_parameters: np.ndarray  # [rivals, free]
     rival_starts: np.ndarray  # [rivals, records, states]
@@ -78,7 +78,8 @@ class Fitted:
         return self.numbers.start_covariance[rows][:, unknown[record]], self.numbers.start_slopes[rows]
 
 
-def fitted_of(fit: Fit, account: Account) -> Fitted:
+def fitted_of(fit: Fit, account: Account, noisy: Fit) -> Fitted:
+    """`noisy` gives the noise levels."""
     problem, posterior, unknown = fit.problem, fit.posterior, fit.problem.starts.unknown
     (records, n), size, system = unknown.shape, len(fit.parameters), problem.system
     draws = np.zeros((0, size))
@@ -93,7 +94,7 @@ def fitted_of(fit: Fit, account: Account) -> Fitted:
         parameters=fit.parameters,
         undetermined=account.undetermined,
         shortfall=fit.held * posterior.shortfall,
-        quantile=np.array(posterior.quantile),
+        quantile=np.array(posterior.quantile if fit.is_maximum else np.inf),
         draws=draws,
         rival_parameters=np.reshape([rival.parameters for rival in rivals], (len(rivals), size)),
         rival_starts=np.reshape([rival.estimate.initial for rival in rivals], (len(rivals), records, n)),
@@ -102,11 +103,11 @@ def fitted_of(fit: Fit, account: Account) -> Fitted:
         start_covariance=np.concatenate(covariance),
         start_slopes=np.concatenate(slopes),
         has_totals=np.asarray(problem.starts.totals.any(axis=1)),
-        process_variance=fit.estimate.process_variance,
-        noise_variance=fit.estimate.noise_variance,
+        process_variance=noisy.estimate.process_variance,
+        noise_variance=noisy.estimate.noise_variance,
         input_size=or_one(rms(np.concatenate([series.inputs for series in problem.series]))),
         free_run=fit.free_run,
-        one_step=fit.one_step,
+        one_step=noisy.one_step,
         precisions=np.array(fit.estimate.precisions),
         visited=ranges_of(visits_of(fit)),
     )
@@ -120,7 +121,7 @@ def fitted_of(fit: Fit, account: Account) -> Fitted:
         numbers=numbers,
         firm=posterior.firm,
         ridges=posterior.ridges,
-        integration=fit.integration,
+        integration=noisy.integration,
         scales=fit.scales,
         robust=fit.robust,
         seed=fit.seed,
@@ -130,4 +131,4 @@ def fitted_of(fit: Fit, account: Account) -> Fitted:
 def _outline(series: Series) -> Series:
     first = series.outputs[np.isfinite(series.outputs).argmax(axis=0), np.arange(series.outputs.shape[1])]
     rows = {"time": series.time[[0, -1]], "outputs": np.array([first, first]), "inputs": series.inputs[[0, 0]]}
-    return dataclasses.replace(series, schedule=None, marks=None, notes=(), **rows)  # type: ignore[arg-type]
+    return dataclasses.replace(series, schedule=None, marks=None, window=None, notes=(), **rows)  # type: ignore[arg-type]

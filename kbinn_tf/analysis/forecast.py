@@ -23,7 +23,7 @@ _POPULATION_DRAWS = 1024
 def forecast(fitted: Fitted, record: int, series: Series, linear: bool = False) -> Spread:
     """[rows, states and outputs]. The record lends the parameters and starts that the series leaves unknown."""
     model, free, known = fitted.model, fitted.free, fitted.numbers
-    series = dataclasses.replace(series, outputs=series.outputs * np.nan, marks=None)
+    series = dataclasses.replace(series, outputs=series.outputs * np.nan, marks=None, window=None)
     starts = Starts(fitted.system, model, [series], known.starts[record, None])
     # The uncertainty of an unknown start is in the draws.
     variance = np.where(starts.unknown[0], 0.0, starts.variance[0])

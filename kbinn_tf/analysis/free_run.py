@@ -9,6 +9,7 @@ from kbinn_tf.filtering.sweep import Integration, Start, Track, tracks
 from kbinn_tf.model.series import Series
 from kbinn_tf.problem.problem import Problem, evaluate_at
 from kbinn_tf.problem.timeline import delayed
+from kbinn_tf.problem.windows import pieces_of
 
 # The ratio of two free runs' errors from which on one is clearly better. A random force rarely gives as much.
 CLEARLY_BETTER = 1.5
@@ -18,8 +19,22 @@ FOLLOWING = 0.5
 
 def free_runs(problem: Problem, starts: Sequence[Start], integration: Integration) -> Iterator[Track]:
     """Of each record, from exactly its start's mean. The covariance is what the process noise adds."""
-    blind = [dataclasses.replace(each, outputs=each.outputs * np.nan) for each in problem.series]
+    blind = [dataclasses.replace(each, outputs=each.outputs * np.nan, window=None) for each in problem.series]
     return tracks(problem.model, blind, [each._replace(variance=0 * each.variance) for each in starts], integration)
+
+
+def windowed_runs(
+    problem: Problem, starts: Sequence[Start], paths: Sequence[np.ndarray], integration: Integration, length: float
+) -> list[np.ndarray]:
+    """The states of each record, when the model runs free from that record's path at the start of each window."""
+    pieces, beginnings = [], []
+    for series, start, path in zip(problem.series, starts, paths, strict=True):
+        blind = dataclasses.replace(series, outputs=series.outputs * np.nan)
+        for rows in pieces_of(series, length):
+            pieces.append(blind.stretch(rows))
+            beginnings.append(start._replace(mean=path[rows.start], variance=0 * start.variance))
+    states = np.concatenate([run.mean for run in tracks(problem.model, pieces, beginnings, integration)])
+    return np.split(states, np.cumsum([len(path) for path in paths])[:-1])
 
 
 def errors_of(

@@ -66,7 +66,7 @@ def function_estimates(fit: Fit) -> dict[str, FunctionEstimate]:
             weights=parameters[function.weights].tolist(),
             scales=parameters[function.settings].tolist(),
             root=[row[: place + 1] for place, row in enumerate(root.tolist())],
-            quantile=fit.posterior.quantile,
+            quantile=fit.posterior.quantile if fit.is_maximum else np.inf,
             **curve,  # type: ignore[arg-type]
         )
     return estimates

@@ -72,7 +72,9 @@ def posterior_of(refined: Refined, patterned: bool, seed: int) -> Posterior:
     logarithms, gaussian = positive & bool(problem.free.shrinkage), True
     if not flat.any() and not problem.free.shrinkage:
         logarithms, gaussian = shape_of(mixture, positive)
-    excess = mixture.excess(gaussian, ~flat / np.sqrt(plain)).scaled(np.sqrt(plain))
+    # A few jumps say next to nothing of a small force, and allowing for one would widen a right model several times.
+    widened = ~flat & (not problem.model.triggers)
+    excess = mixture.excess(gaussian, widened / np.sqrt(plain)).scaled(np.sqrt(plain))
     # The scatter of the scores and the levels of noise both answer to a wrong model, so only the larger counts.
     ratio = np.maximum(ratio * np.sqrt(plain / (plain + excess.diagonal)), 1.0)
     if problem.free.weights.any():

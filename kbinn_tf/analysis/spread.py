@@ -62,6 +62,8 @@ def spread_of(function: Function, fitted: Fitted, record: int, draws: int = DRAW
     axes = np.hstack([lifted @ _root(fitted.firm.take(own) + missed), scatter])
     value, quantile = at(centre[None])[0], float(known.quantile)
 
+    if np.isinf(quantile):
+        return Spread(value, *(np.full(value.shape, each) for each in (np.inf, -np.inf, np.inf)))
     if draws and axes.size and not known.undetermined[own].any() and not len(known.draws):
         normal = _even_draws(max(draws // 2, 4 * axes.shape[1]), axes.shape[1], random)
         normal = np.vstack([normal, -normal]) * quantile / NORMAL_QUANTILE

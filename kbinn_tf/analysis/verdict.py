@@ -27,14 +27,26 @@ FAILURE = FitWarning(
 )
 
 
-def warnings_of(fit: Fit, account: Account) -> list[FitWarning]:
-    mendable = mendable_warnings(fit)
-    return [*mendable, *_hold(fit, mendable), *identifiability_warnings(fit, account), *_outliers(fit)]
+UNFINISHED = FitWarning(
+    "unfinished",
+    "The fit was cut short, by its time limit or by Ctrl-C, so there may be a better one. Give it more time, or go on "
+    "from these values with system.with_parameters(guess=result).",
+)
+
+
+def warnings_of(fit: Fit, account: Account, rejected: Fit | None = None) -> list[FitWarning]:
+    """The fit for prediction that `rejected` the model can say what that lacks, and the free run's cannot."""
+    mismatch = _mismatch(rejected or fit) or _hold(fit)
+    return [*mismatch, *_of_the_maximum(fit), *identifiability_warnings(fit, account), *_outliers(fit)]
 
 
 def mendable_warnings(fit: Fit) -> list[FitWarning]:
     """Those that a false maximum can cause."""
-    return [*_mismatch(fit), *_convergence(fit), *(_sampling(fit) or _nonlinearity(fit)), *_bounds(fit), *_sensors(fit)]
+    return [*_mismatch(fit), *_of_the_maximum(fit)]
+
+
+def _of_the_maximum(fit: Fit) -> list[FitWarning]:
+    return [*_convergence(fit), *(_sampling(fit) or _nonlinearity(fit)), *_bounds(fit), *_sensors(fit)]
 
 
 def criterion_warning(fit: Fit, other: Fit) -> FitWarning:
@@ -53,8 +65,8 @@ def criterion_warning(fit: Fit, other: Fit) -> FitWarning:
         mine, theirs, focus, size = steps, runs, "simulation", f"{ratio:.2g} times smaller"
     message = (
         f"The model is only approximate, so its values depend on what is minimised. These {mine}. The other fit has "
-        f"{values or 'other functions'}, and a free-run error {size}. Its values {theirs}. They are in result.other; "
-        f'to predict or export with them, fit with --focus={focus} (focus="{focus}").'
+        f"{values or 'other functions'}, and a free-run error {size}. Its values {theirs}. That fit is result.other, "
+        f'which can predict and export too; or ask for it alone with --focus={focus} (focus="{focus}").'
     )
     return FitWarning("criterion", message, listed)
 
@@ -102,7 +114,7 @@ def _mismatch(fit: Fit) -> list[FitWarning]:
         else:
             message += "Check any noise level or initial state that you declared, and look for a missing term."
         message += " kb.discover (--mode=discover) searches candidate terms for it." + _other_hold(fit)
-        if np.any(fit.views[0].start.noise_variance < 1.5 * fit.problem.rounding_variance):
+        if rounded_sensors(fit):
             message += " The samples come in coarse steps, which can cause this too: then keep only every tenth."
         return [FitWarning("model_mismatch", message)]
     return [
@@ -122,8 +134,8 @@ def _other_hold(fit: Fit) -> str:
     return f' If {smooth} varied smoothly between the samples, declare hold="cubic".' if smooth else ""
 
 
-def _hold(fit: Fit, others: list[FitWarning]) -> list[FitWarning]:
-    if any(_other_hold(fit) in warning.message for warning in others) or not (shift := shift_if_smooth(fit)):
+def _hold(fit: Fit) -> list[FitWarning]:
+    if _sensors(fit) or not (shift := shift_if_smooth(fit)):
         return []
     message = (
         f"The samples are explained better if {', '.join(smooth_inputs(fit.problem))} varied smoothly between them, "
@@ -133,21 +145,15 @@ def _hold(fit: Fit, others: list[FitWarning]) -> list[FitWarning]:
 
 
 def _convergence(fit: Fit) -> list[FitWarning]:
-    posterior = fit.posterior
-    # The networks alone are not meant to reach the maximum; their distance from it widens the intervals.
-    short = abs(posterior.shortfall) > (10 if fit.held else 1) * posterior.std_error
-    if fit.held:
-        short &= abs(posterior.shortfall) > 0.1 * abs(fit.parameters)
+    short = fit.still_rising
     if not short.any():
         return []
     free = fit.problem.free
     rising = free.titles(short & ~free.effects) or free.titles(short)
     remedy = "Turn refinement on." if fit.held else "Start again with these values as guesses, or smooth sharp kinks."
-    return [
-        FitWarning(
-            "not_converged", f"The likelihood still rises in {', '.join(rising[:_LISTED_TIMES])}. {remedy}", rising
-        )
-    ]
+    lacking = "" if fit.is_maximum else ", so there are no intervals"
+    message = f"The likelihood still rises in {', '.join(rising[:_LISTED_TIMES])}{lacking}. {remedy}"
+    return [FitWarning("not_converged", message, rising)]
 
 
 def _sampling(fit: Fit) -> list[FitWarning]:
@@ -213,22 +219,23 @@ def _nonlinearity(fit: Fit) -> list[FitWarning]:
 
 
 def _bounds(fit: Fit) -> list[FitWarning]:
-    free, posterior, warnings = fit.problem.free, fit.posterior, []
+    """One for all that the data presses against their bounds, and one for all that only rest there."""
+    free, posterior = fit.problem.free, fit.posterior
+    found: dict[bool, dict[str, str]] = {True: {}, False: {}}
     for side, bounds, sign in (("lower", free.bounds.lower, -1), ("upper", free.bounds.upper, 1)):
         near = abs(fit.parameters - bounds) < np.minimum(0.1 * posterior.std_error, 0.01 * free.bounds.scale)
         for entry in np.flatnonzero(near & ~posterior.flat & free.main):
-            name, pushed = (
-                free.names[entry],
-                bool(sign * posterior.pressure[entry] > 3 * posterior.inflation[entry]),
-            )
-            advice = (
-                "The data asks for a value beyond it, which biases the others. Widen the bound, or check the model."
-                if pushed
-                else "The data agrees with that value. Fix it there, or drop its term."
-            )
-            message = f"{name} is at its {side} bound, {bounds[entry] + free.origin[entry]:g}. {advice}"
-            warnings.append(FitWarning("at_bound", message, (name,), pushed))
-    return warnings
+            name, pushed = free.names[entry], bool(sign * posterior.pressure[entry] > 3 * posterior.inflation[entry])
+            found[pushed][name] = f"{name} is at its {side} bound, {bounds[entry] + free.origin[entry]:g}."
+    advice = {
+        True: "The data asks for a value beyond it, which biases the others. Widen the bound, or check the model.",
+        False: "The data agrees with that value. Fix it there, or drop its term.",
+    }
+    return [
+        FitWarning("at_bound", " ".join([*own.values(), advice[pushed]]), tuple(own), pushed)
+        for pushed, own in found.items()
+        if own
+    ]
 
 
 def silent_sensors(fit: Fit) -> list[str]:
@@ -236,6 +243,14 @@ def silent_sensors(fit: Fit) -> list[str]:
     problem, (likelihood, optimum) = fit.problem, fit.refined
     estimated = np.array(names(problem.system.outputs))[problem.model.sensors.owners[np.isnan(problem.noise_variance)]]
     return list(dict.fromkeys(estimated[vanished_sensors(optimum.at, likelihood.unknowns)].tolist()))
+
+
+def rounded_sensors(fit: Fit) -> dict[str, float]:
+    """By output, the size of its steps, where their rounding is most of the noise."""
+    levels = zip(
+        fit.problem.system.outputs, fit.views[0].start.noise_variance, fit.problem.rounding_variance, strict=False
+    )
+    return {output.name: float(np.sqrt(12 * rounding)) for output, level, rounding in levels if level < 2 * rounding}
 
 
 def _sensors(fit: Fit) -> list[FitWarning]:

@@ -7,11 +7,14 @@ from kbinn_tf.api.summary import summarise
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.base.numerics import numerics
 from kbinn_tf.base.options import Options
+from kbinn_tf.base.pace import interruptible, paced
 from kbinn_tf.export.caveats import c_caveats, caveats
 from kbinn_tf.graph.support import check_backend
 from kbinn_tf.model.system import System
 from kbinn_tf.problem.first_guess import first_guess
 from kbinn_tf.problem.problem import Records, problem_of
+from kbinn_tf.problem.staircases import at_its_changes
+from kbinn_tf.problem.windows import check_window
 from kbinn_tf.search.calibration import calibrated
 from kbinn_tf.search.criteria import search_for
 from kbinn_tf.search.scouting import scouted
@@ -28,24 +31,33 @@ def identify(
 ) -> Result:
     """Finds the system's parameters from one record or a list of them.
 
-    `validation` holds records that are only predicted. `progress` is called with a line about each stage.
+    `validation` holds records that are only predicted. `progress` is called with a line about the stage, its step and
+    its cost, at least every two seconds. While the fit is in one long call, that line comes from another thread.
     """
-    options, report = checked_options(options), progress or (lambda _: None)
-    with numerics():
-        report("Reading the model")
-        problem = problem_of(system, record)
+    options = checked_options(options)
+    with numerics(), paced(progress, options.time_limit) as pace:
+        pace.announce("Reading the model")
+        problem = at_its_changes(problem_of(system, record))
         check_backend()
         check_trainable(problem, options)
+        if options.window is not None:
+            check_window(problem, options.window)
         held_out = problem_of(problem.system, validation, "Validation record") if validation else None
         limits = caveats(system, record if isinstance(record, list | tuple) else [record]) + c_caveats(problem.model)
         for caveat in limits:
-            report(caveat)
-        problem, first = calibrated(problem, first_guess(problem, problem.free.guess), options)
-        if validation and problem.free.weights.any():
-            held_out = problem_of(problem.system, validation, "Validation record")
-        problem, first = scouted(problem, first, options, report)
-        result = summarise(search_for(problem, first, options, report), held_out, options, report)
-        result.notes.extend(limits)
+            pace.announce(caveat)
+        with pace.kept_alive():
+            with interruptible():
+                pace.announce("Finding the scales")
+                problem, first = calibrated(problem, first_guess(problem, problem.free.guess), options)
+                if validation and problem.free.weights.any():
+                    held_out = problem_of(problem.system, validation, "Validation record")
+                answer = search_for(*scouted(problem, first, options), options)
+            pace.announce("Finding the intervals")
+            result = summarise(answer, held_out, options)
+        for each in (result, result.other):
+            if isinstance(each, Result):
+                each.notes.extend(limits)
         return result
 
 

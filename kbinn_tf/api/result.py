@@ -30,6 +30,7 @@ if TYPE_CHECKING:
     from kbinn_tf.model.events import Event
     from kbinn_tf.model.system import System
     from kbinn_tf.problem.problem import Records
+    from kbinn_tf.report.saving import Diagnosis
 
 
 @dataclass(frozen=True, repr=False, kw_only=True)
@@ -40,6 +41,7 @@ class Result(Findings):
     _fit: "Fit | None" = field(default=None, compare=False)
     _assessed: "Sequence[Assessed]" = field(default=(), compare=False)
     _fitted: "Fitted | None" = field(default=None, compare=False)
+    _rejected: "Fit | None" = field(default=None, compare=False)  # the fit for prediction, if it rejected the model
     _as_saved: "Result | None" = field(default=None, compare=False)  # if it was opened with other values
 
     def save(
@@ -52,14 +54,34 @@ class Result(Findings):
         """
         from kbinn_tf.report.saving import save
 
-        whole = self._as_saved or self
-        if self._fit is not None and self._fitted is not None and not self.estimator:
-            from kbinn_tf.api import storage
-            from kbinn_tf.export.design import stored
-
-            whole = dataclasses.replace(self, estimator=stored(self._design), posterior=storage.stored(self._fitted))
-        save(whole, self._fit, self._assessed, Path(directory), command, truth)
+        save(self._whole(), self._fit, self._assessed, Path(directory), command, truth, self._diagnosis())
         return Path(directory)
+
+    def _whole(self) -> "Result":
+        """With all that reopening it needs."""
+        if self._fit is None or self._fitted is None or self.estimator:
+            return self._as_saved or self
+        from kbinn_tf.api import storage
+        from kbinn_tf.export.design import stored
+
+        other = self.other._whole() if isinstance(self.other, Result) else self.other
+        estimator, posterior = stored(self._design), storage.stored(self._fitted)
+        return dataclasses.replace(self, estimator=estimator, posterior=posterior, other=other)
+
+    def _diagnosis(self) -> "Diagnosis":
+        from kbinn_tf.report.saving import Diagnosis
+
+        fit, codes = self._fit, {each.code for each in self.warnings}
+        approximate = self.window is not None and "model_mismatch" in codes
+        if fit is None or not approximate or not fit.problem.exact or "unfinished" in codes:
+            return Diagnosis(self._rejected)
+        from kbinn_tf.search.sensitivity import values_by_window
+
+        with numerics():
+            lengths, values = values_by_window(fit)
+        free = fit.problem.free
+        by_name = {free.names[entry]: values[:, entry] for entry in range(len(free)) if free.main[entry]}
+        return Diagnosis(self._rejected, lengths, by_name)
 
     @classmethod
     def read(cls, path: str | os.PathLike[str], system: "System | None" = None) -> "Result":
@@ -94,6 +116,7 @@ class Result(Findings):
             parameters=holding.held_estimates(self, values),
             variation={name: each for name, each in self.variation.items() if name not in values},
             notes=self.notes + notes,
+            other=self.other._with_system(system) if isinstance(self.other, Result) else self.other,
             _fitted=fitted,
             _as_saved=self if notes else None,
         )
@@ -114,7 +137,7 @@ class Result(Findings):
         """
         from kbinn_tf.export.saving import export
 
-        return export(self, self._tuned(track, process_noise, noise_std), Path(directory))
+        return export(self, self._tuned(self._served, track, process_noise, noise_std), Path(directory))
 
     def export_c(
         self,
@@ -131,7 +154,8 @@ class Result(Findings):
         """
         from kbinn_tf.export.c.source import c_files
 
-        return write_folder(Path(directory), c_files(self, self._tuned(track, process_noise, noise_std), precision))
+        design = self._tuned(self._design, track, process_noise, noise_std)
+        return write_folder(Path(directory), c_files(self, design, precision))
 
     def export_fmu(self, path: str | os.PathLike[str]) -> Path:
         """Writes the fitted model as an FMI 2.0 unit for co-simulation, and returns the file's path.
@@ -236,8 +260,8 @@ class Result(Findings):
 
     def __getstate__(self) -> dict[str, Any]:
         # The fit holds compiled TensorFlow functions, which cannot leave their process.
-        kept = {name: value for name, value in vars(self).items() if name != "_design"}
-        return kept | {"_fit": None, "_assessed": (), "_fitted": None}
+        kept = {name: value for name, value in vars(self).items() if name not in ("_design", "_served")}
+        return kept | {"_fit": None, "_rejected": None, "_assessed": (), "_fitted": None}
 
     @functools.cached_property
     def _design(self) -> "Design":
@@ -247,15 +271,30 @@ class Result(Findings):
                 "kb.Result.read(folder, system)."
             )
         from kbinn_tf.export.design import design_of
+        from kbinn_tf.search.climbing import filter_at
 
-        return design_of(self._live("exported"))
+        fit = self._live("exported")
+        with numerics():
+            return design_of(fit, filter_at(fit, self.options))
 
-    def _tuned(self, track: object, process_noise: object, noise_std: object) -> "Design":
+    @functools.cached_property
+    def _served(self) -> "Design":
+        """With networks for the signature `trajectory`, which are trained now if the fit had no use for any."""
+        design, fit = self._design, self._fit
+        if fit is None or fit.trained is not None or self.options.architecture == "none":
+            return design
+        from kbinn_tf.search.climbing import networks_at
+
+        with numerics():
+            trained = networks_at(fit, self.options)
+        return design._replace(trajectory=fit.with_networks(trained).trajectory)
+
+    def _tuned(self, design: "Design", track: object, process_noise: object, noise_std: object) -> "Design":
         from kbinn_tf.export.levels import with_levels
         from kbinn_tf.export.tracking import with_tracking
 
         check_not_forked()
-        return with_tracking(with_levels(self._design, process_noise, noise_std), self, track)
+        return with_tracking(with_levels(design, process_noise, noise_std), self, track)
 
     def _known(self, action: str) -> "Fitted":
         check_not_forked()

@@ -1,8 +1,8 @@
 """From the best fit to the Result that the user gets."""
 
+import dataclasses
 import hashlib
 import platform
-from collections.abc import Callable
 from typing import Any
 
 import keras
@@ -12,18 +12,28 @@ import tensorflow as tf
 import tensorflow_probability as tfp
 
 from kbinn_tf.analysis.account import Account, account_of, differing
-from kbinn_tf.analysis.findings import OtherFit, ParameterEstimate, Rival
+from kbinn_tf.analysis.advice import in_order, unrefuted
+from kbinn_tf.analysis.findings import FitWarning, ParameterEstimate, Rival
 from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.analysis.fitted import fitted_of
 from kbinn_tf.analysis.functions import function_estimates, range_notes
 from kbinn_tf.analysis.populations import population_warnings, variation_of
 from kbinn_tf.analysis.start_errors import start_errors
 from kbinn_tf.analysis.validation import Assessed, validate, validation_warnings
-from kbinn_tf.analysis.verdict import FAILURE, criterion_warning, outliers_of, silent_sensors, warnings_of
+from kbinn_tf.analysis.verdict import (
+    FAILURE,
+    UNFINISHED,
+    criterion_warning,
+    outliers_of,
+    rounded_sensors,
+    silent_sensors,
+    warnings_of,
+)
 from kbinn_tf.api.functions import Function
 from kbinn_tf.api.result import Result
 from kbinn_tf.base.numerals import number
 from kbinn_tf.base.options import Options
+from kbinn_tf.base.pace import cut_short
 from kbinn_tf.base.version import __version__
 from kbinn_tf.graph.expansion import functions_of
 from kbinn_tf.model.hidden import Setting, Weight
@@ -31,26 +41,45 @@ from kbinn_tf.model.parts import bounds
 from kbinn_tf.model.record import a_few, shared_notes
 from kbinn_tf.model.system import names
 from kbinn_tf.problem.problem import Problem
+from kbinn_tf.search.climbing import filter_at
 from kbinn_tf.search.criteria import Answer
+from kbinn_tf.search.loop import Search
 
 _FEW_CONSTANTS = 4
 _MOST_CORRELATED = 3000
 
 
-def summarise(answer: Answer, held_out: Problem | None, options: Options, progress: Callable[[str], None]) -> Result:
-    fit, attempts = answer.chosen.best, answer.chosen.fits
-    account = None if fit.failed else account_of(fit, attempts, options.profile, progress)
-    problem, warnings = fit.problem, warnings_of(fit, account) if account else [FAILURE]
-    assessed, other = [_assessed(fit, account, held_out, options)] if account else [], None
+def summarise(answer: Answer, held_out: Problem | None, options: Options) -> Result:
+    result = _result_of(answer.chosen, answer.rejected, answer.restarts, held_out, options)
+    warnings, both = result.warnings, result._assessed
     if answer.other:
-        second = account_of(answer.other.best, answer.other.fits, False, progress)
-        assessed.append(_assessed(answer.other.best, second, held_out, options))
-        other = _other(assessed[1], second)
-        warnings.insert(0, criterion_warning(fit, answer.other.best))
+        other = _result_of(answer.other, None, answer.restarts, held_out, dataclasses.replace(options, profile=False))
+        mine, theirs = answer.chosen.best, answer.other.best
+        warnings = [criterion_warning(mine, theirs), *unrefuted(result.warnings, other.warnings)]
+        other = _judged(other, [criterion_warning(theirs, mine), *unrefuted(other.warnings, result.warnings)])
+        result = dataclasses.replace(result, other=other, _assessed=[*both, *other._assessed])  # type: ignore[arg-type]
+    return _judged(result, warnings)
+
+
+def _judged(result: Result, warnings: list[FitWarning]) -> Result:
+    warnings = in_order(warnings + [UNFINISHED] * cut_short())
+    status = "failed" if result._fit is None else "doubtful" if any(each.doubtful for each in warnings) else "ok"
+    return dataclasses.replace(result, status=status, warnings=warnings)
+
+
+def _result_of(
+    search: Search, rejected: Fit | None, restarts: int, held_out: Problem | None, options: Options
+) -> Result:
+    """Its status is still to be set."""
+    fit, attempts = search.best, search.fits
+    account = None if fit.failed else account_of(fit, attempts, options.profile)
+    problem, warnings = fit.problem, warnings_of(fit, account, rejected) if account else [FAILURE]
+    assessed = [_assessed(fit, account, held_out, options)] if account else []
     trials = assessed[0].trials if assessed else []
     variation, functions = ({}, {}) if fit.failed else (variation_of(fit), _functions(fit))
     warnings += population_warnings(variation, problem.free) + validation_warnings(trials)
     notes = _notes(fit, account, held_out, options) + range_notes(functions)  # type: ignore[arg-type]
+    focus = _focus(fit) if options.focus == "auto" else options.focus
     log_likelihood = fit.log_likelihood
     fitted = int(fit.refined.optimum.fitted.sum()) + fit.held * len(problem.free)
     # The likelihood is marginal in what is shrunk, so only the precisions count.
@@ -59,7 +88,7 @@ def summarise(answer: Answer, held_out: Problem | None, options: Options, progre
     history = (fit.trained.history if fit.trained else {}) | {"refinement": [-v for v in fit.refined.optimum.history]}
     packages = {"tensorflow": tf, "tensorflow_probability": tfp, "keras": keras, "numpy": np, "scipy": scipy}
     return Result(
-        status="failed" if fit.failed else "doubtful" if any(warning.doubtful for warning in warnings) else "ok",
+        status="failed",
         system=problem.system.name,
         records=[series.name for series in problem.series],
         samples=problem.samples,
@@ -69,7 +98,7 @@ def summarise(answer: Answer, held_out: Problem | None, options: Options, progre
         bic=float(np.log(problem.samples)) * fitted - 2 * log_likelihood,
         warnings=warnings,
         notes=notes + [note for trial in trials for note in trial.notes],
-        restarts=answer.restarts,
+        restarts=restarts,
         constants=[dict(series.constants) for series in problem.series],
         validation=[errors for trial in trials for errors in trial.errors],
         history={stage: list(map(float, costs)) for stage, costs in history.items()},
@@ -78,15 +107,16 @@ def summarise(answer: Answer, held_out: Problem | None, options: Options, progre
         versions={"kbinn_tf": __version__, "python": platform.python_version()}
         | {name: package.__version__ for name, package in packages.items()},
         censored=sum(int(series.censored.sum()) for series in problem.series),
-        focus=_focus(fit) if options.focus == "auto" else options.focus,
-        other=other,
+        focus=focus,
+        window=problem.window if focus == "simulation" else None,
         digest=_digest(problem),
         functions=functions,
         variation=variation,
         _fit=None if fit.failed else fit,
         _assessed=assessed,
         _fitted=assessed[0].fitted if assessed else None,
-        **({} if fit.failed else _details(fit, attempts)),
+        _rejected=rejected,
+        **({} if fit.failed else _details(fit, attempts, rejected or fit)),
     )
 
 
@@ -103,7 +133,8 @@ def _focus(fit: Fit) -> str:
 
 
 def _assessed(fit: Fit, account: Account, held_out: Problem | None, options: Options) -> Assessed:
-    fitted = fitted_of(fit, account)
+    # A model that has no free run cannot predict or be validated without process noise.
+    fitted = fitted_of(fit, account, filter_at(fit, options) if fit.problem.window < np.inf else fit)
     return Assessed(fit, fitted, validate(fitted, held_out, options.horizon) if held_out else [])
 
 
@@ -111,11 +142,6 @@ def _digest(problem: Problem) -> str:
     """Of the values alone: neither their order, their names nor the clock changes a likelihood."""
     values = np.concatenate([series.outputs[np.isfinite(series.outputs)] for series in problem.series])
     return hashlib.sha256((np.sort(values) + 0.0).astype("<f8").tobytes()).hexdigest()[:16]
-
-
-def _other(other: Assessed, account: Account) -> OtherFit:
-    errors = [errors for trial in other.trials for errors in trial.errors]
-    return OtherFit(_focus(other.fit), _parameters(other.fit, account), _free_run(other.fit), errors)
 
 
 def _free_run(fit: Fit) -> dict[str, float]:
@@ -147,17 +173,15 @@ def _notes(fit: Fit, account: Account | None, held_out: Problem | None, options:
         )
     if not fit.failed and (silent := silent_sensors(fit)):
         notes.append(f"The noise of {', '.join(silent)} is too small to tell from zero; its level is only a floor.")
-    if not fit.failed and fit.trained is None and options.architecture != "none":
-        reason = (
-            "The networks could not follow the triggers"
-            if fit.problem.model.triggers
-            else "The filter alone found this solution, and no networks did"
+    for name, step in ({} if fit.failed else rounded_sensors(fit)).items():
+        notes.append(
+            f"{name} is rounded to steps of {step:.3g}, which is most of its noise. Where it moves slowly, that error "
+            "is the same for many samples, and can pass for a fault of the model."
         )
-        notes.append(f"{reason}, so network_value is NaN.")
-    if fit.trained is not None and (still := list(fit.problem.free.titles(~fit.trained.moved & fit.problem.free.main))):
+    if not fit.failed and options.architecture != "none" and (fit.trained is None or fit.problem.model.triggers):
+        notes.append("The filter alone found this solution, and no networks did, so network_value is NaN.")
+    elif fit.trained and (still := list(fit.problem.free.titles(~fit.trained.moved & fit.problem.free.main))):
         notes.append(f"Training the networks did not move {a_few(still)}, so there network_value is NaN.")
-        if fit.problem.model.triggers:
-            notes[-1] += " They take the times and the sizes of the triggers' jumps from the filter."
     return notes
 
 
@@ -209,7 +233,7 @@ def _correlation(fit: Fit) -> dict[str, dict[str, float]]:
     return table
 
 
-def _details(fit: Fit, attempts: list[Fit]) -> dict[str, Any]:
+def _details(fit: Fit, attempts: list[Fit], forced: Fit) -> dict[str, Any]:
     system, free, start = fit.problem.system, fit.problem.free, fit.views[0].start
     states = names(system.states)
 
@@ -229,7 +253,7 @@ def _details(fit: Fit, attempts: list[Fit]) -> dict[str, Any]:
         "initial_states": [labelled(states, view.mean[0]) for view in fit.views],
         "initial_std_errors": [labelled(states, errors) for errors in start_errors(fit)],
         "checks": fit.checks.outputs,
-        "missing_force": labelled(states, fit.checks.force_share),
+        "missing_force": labelled(states, forced.checks.force_share),
         "outliers": outliers_of(fit),
         "free_run": _free_run(fit),
         "rivals": [

@@ -40,8 +40,10 @@ class Options:
         optimiser: What trains "mlp": "gauss-newton", which widens the last tanh layers as a record needs, or "adam",
             on the loss as printed. "auto" is Adam if one of its settings is changed.
         focus: "prediction" estimates undeclared process noise, and so fits each sample from those before it.
-            "simulation" sets it to zero, which is least squares on the free run. "auto" finds both where they can
-            differ, and chooses.
+            "simulation" sets it to zero, which is least squares on the free run. "auto" is "simulation" if the
+            residuals of "prediction" reject the model, over the longest window that the model can follow.
+        window: Fit for simulation, and start the run again from the data after so much of the record's time.
+        time_limit: Seconds after which the search ends, with its best maximum so far and the warning "unfinished".
     """
 
     architecture: str = "local"
@@ -64,6 +66,8 @@ class Options:
     extension: float = 0.0
     optimiser: str = "auto"
     focus: str = "auto"
+    window: float | None = None
+    time_limit: float | None = None
 
     def __post_init__(self) -> None:
         choices = {"architecture": ARCHITECTURES, "moments": MOMENT_RULES, "optimiser": OPTIMISERS, "focus": CRITERIA}
@@ -86,6 +90,15 @@ class Options:
             object.__setattr__(self, field, tuple(int(width) for width in widths))
         if self.architecture == "none" and not self.refine:
             raise InputError('With architecture "none" and no refinement nothing is fitted. Turn refine on.')
+        for field, unit in (("window", "in the record's unit of time"), ("time_limit", "of seconds")):
+            if (value := getattr(self, field)) is not None:
+                if isinstance(value, bool) or not isinstance(value, numbers.Real) or not float(value) > 0:
+                    raise InputError(f"{field} is {value!r}. Give a positive number {unit}, or leave it out.")
+                object.__setattr__(self, field, float(value))
+        if self.window is not None and self.focus == "prediction":
+            raise InputError('A window belongs to a fit for simulation. Leave out either it or focus="prediction".')
+        if self.window is not None and not self.refine:
+            raise InputError("Only the refinement fits in windows. Turn refine on, or leave out the window.")
 
     @property
     def uses_adam(self) -> bool:

@@ -45,7 +45,7 @@ def _log_lines() -> Callable[[str], None]:
 
     def log(text: str) -> None:
         nonlocal last_stage, last_time
-        stage = re.sub(r"[-+]?\d[\d.,e+-]*", "", text)
+        stage = re.sub(r"[-+]?\d[\d.,e+-]*", "", re.split(r": step | \(\d+ s\)", text)[0])
         if stage != last_stage or time.monotonic() - last_time > _SECONDS_BETWEEN_LINES:
             last_stage, last_time = stage, time.monotonic()
             say(text)

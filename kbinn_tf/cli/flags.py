@@ -139,10 +139,13 @@ def _option_help() -> dict[str, str]:
 
 
 def _all_flags() -> dict[str, list[tuple[str, type, str]]]:
-    texts, options = _option_help(), []
+    texts, options = _option_help(), list[tuple[str, type, str]]()
     for field in dataclasses.fields(Options):
         default = ",".join(map(str, field.default)) if isinstance(field.default, tuple) else field.default
-        options.append((field.name, type(field.default), f"{texts.get(field.name, '')} Default: {default}."))
+        if default is None:
+            options.append((field.name, float, texts.get(field.name, "")))
+        else:
+            options.append((field.name, type(field.default), f"{texts.get(field.name, '')} Default: {default}."))
     return {**_FLAGS, "The fit": options}
 
 

@@ -10,7 +10,7 @@ from kbinn_tf.cli import folders
 from kbinn_tf.cli.console import progress_display, say, show
 from kbinn_tf.cli.exporting import check_exports, export_all
 from kbinn_tf.cli.models import check_system, load_problem
-from kbinn_tf.cli.process import FAILED, writing
+from kbinn_tf.cli.process import FAILED, finishing_early, writing
 from kbinn_tf.cli.recordings import read_files, with_distinct_names
 from kbinn_tf.cli.request import Request, command_line
 from kbinn_tf.export.caveats import caveats
@@ -29,13 +29,15 @@ def identify(request: Request) -> int:
         records, validation, truth = (given, [], None) if given else recordings_of(request, system, progress)
         for caveat in (said := caveats(system, records)):
             say(f"Note: {caveat}")
-        result = kb.identify(
-            system,
-            records,
-            request.options,
-            validation=validation or None,
-            progress=lambda text: None if text in said else progress(text),
-        )
+        fit = kb.identify  # This loads TensorFlow, during which Ctrl-C has no fit to end.
+        with finishing_early():
+            result = fit(
+                system,
+                records,
+                request.options,
+                validation=validation or None,
+                progress=lambda text: None if text in said else progress(text),
+            )
 
     announce(result, truth, said)
     if system.parameters and all(each.fixed for each in system.parameters):

@@ -17,6 +17,8 @@ import traceback
 from collections.abc import Callable, Iterator
 from typing import NoReturn
 
+from kbinn_tf.base.pace import interrupt
+
 BAD_INPUT = 2
 FAILED = 3
 INTERRUPTED = 130
@@ -28,6 +30,7 @@ _NOISE = re.compile(
     r"|=== Source Location Trace|external/.*/cuda/|.*(failed call to cuInit|Unable to register cu\w+ factory)|\s*$"
 )
 _tidy_work = threading.Lock()
+_patient = threading.Event()  # set while a Ctrl-C only asks the fit to end
 _last_word, _said = threading.Lock(), threading.Event()
 
 
@@ -75,6 +78,27 @@ def writing() -> Iterator[None]:
         yield
 
 
+@contextlib.contextmanager
+def finishing_early() -> Iterator[None]:
+    """Within this, the first Ctrl-C ends the fit as its time limit would. The second ends the process."""
+
+    def handle(*_: object) -> None:
+        if not interrupt():
+            raise KeyboardInterrupt
+        os.write(2, b"\nStopping with the best fit so far. Press Ctrl-C again to give up.\n")
+
+    if threading.current_thread() is not threading.main_thread():
+        yield
+        return
+    usual = signal.signal(signal.SIGINT, handle)
+    _patient.set()
+    try:
+        yield
+    finally:
+        _patient.clear()
+        signal.signal(signal.SIGINT, usual)
+
+
 def run_to_exit(command: Callable[[], int]) -> NoReturn:
     """Run the command, and end the process with its status."""
     for stream in (sys.stdout, sys.stderr):
@@ -119,8 +143,11 @@ def _watch_for_interrupts() -> threading.Event:
     terminal = os.dup(2)
 
     def watch() -> None:
-        while receiver.recv(1)[0] not in (signal.SIGINT, signal.SIGTERM):
-            pass
+        while (number := receiver.recv(1)[0]) != signal.SIGTERM:
+            if number == signal.SIGINT:
+                if not _patient.is_set():
+                    break
+                _patient.clear()
         interrupted.set()
         time.sleep(_GRACE_SECONDS)
         with _tidy_work:

@@ -48,6 +48,8 @@ def discover(
         raise InputError(
             "A search for terms cannot follow triggers. Fit the candidates with kb.identify, and compare them."
         )
+    if options.time_limit is not None:
+        raise InputError("A search for terms cannot be cut short. Leave out time_limit, or offer fewer candidates.")
     if validation:
         problem_of(system, validation, "Validation record")
     with numerics():

@@ -55,4 +55,6 @@ def averaged(problem: Problem, series: Series, group: int) -> Series:
         impulse = np.r_[0, np.cumsum(from_each_row(series.inputs, holds)[:-1, column] * np.diff(series.time))]
         own = slice(1, None) if holds[column] == "next" else slice(-1)
         inputs[own, column] = np.diff(np.interp(time, series.time, impulse)) / np.diff(time)
-    return Series(time, np.vstack([np.full_like(outputs[0], np.nan), outputs]), inputs, series.name)
+    return Series(
+        time, np.vstack([np.full_like(outputs[0], np.nan), outputs]), inputs, series.name, window=series.window
+    )

@@ -19,6 +19,7 @@ import numpy as np
 from scipy import special
 from scipy.optimize import brentq, minimize, minimize_scalar
 
+from kbinn_tf.base.pace import must_stop
 from kbinn_tf.estimation.likelihood import Evaluation, Likelihood
 from kbinn_tf.estimation.scoring import TOLERANCE, Optimum, maximise
 from kbinn_tf.problem.blocks import Information
@@ -246,7 +247,7 @@ def _settled(likelihood: Likelihood, optimum: Optimum) -> tuple[Optimum, Evidenc
     reach, last, gain = np.full(len(evidence.now), _LONGEST_STEP), 0 * evidence.now, np.inf
     for _ in range(_MOST_ROUNDS):
         point = evidence.best(evidence.now, evidence.chosen(evidence.now), reach)
-        if max(gain, gain := evidence(point) - evidence(evidence.now)) < 4 * TOLERANCE:
+        if max(gain, gain := evidence(point) - evidence(evidence.now)) < 4 * TOLERANCE or must_stop():
             break
         # Where the linearisation itself follows λ, full steps can swing to and fro.
         step = point - evidence.now

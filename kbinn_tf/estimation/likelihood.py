@@ -4,6 +4,7 @@ Derivatives are differences between filters that run side by side, one lane for 
 to one record each, such as the starts, share a lane. Reverse mode would give no information matrix.
 """
 
+import copy
 import dataclasses
 import functools
 from typing import NamedTuple
@@ -35,7 +36,12 @@ class Evaluation(NamedTuple):
 
 
 class Likelihood:
-    """Of the records, or with `group` of their averages over so many rows."""
+    """Of the records, or with `group` of their averages over so many rows.
+
+    Where so many samples are worth only one independent one, `slack` widens the tolerances of a climb by as much.
+    """
+
+    slack = 1.0
 
     def __init__(self, unknowns: Unknowns, integration: Integration, robust: bool, group: int = 1) -> None:
         self.unknowns, self.integration, self.robust = unknowns, integration, robust
@@ -58,7 +64,13 @@ class Likelihood:
             return self
         group = self.integration.group
         longer = dataclasses.replace(self.integration, resolution=self.integration.resolution * group)
-        return Likelihood(self.unknowns, longer, self.robust, group)
+        return Likelihood(self.unknowns, longer, self.robust, group).with_slack(self.slack / group)
+
+    def with_slack(self, slack: float) -> "Likelihood":
+        other = copy.copy(self)
+        other.slack = max(slack, 1.0)
+        vars(other).pop("rough", None)
+        return other
 
     def evaluate(self, values: np.ndarray, steps: np.ndarray | None = None, budget: int | None = None) -> Evaluation:
         """Derivatives are taken in each unknown whose entry in `steps` is not zero."""
@@ -121,20 +133,31 @@ class Likelihood:
                 total[own, block.records] += np.add.reduceat(density, chunks.openings(block), axis=1)
         return total
 
+    def mean_squares(self, values: np.ndarray) -> np.ndarray:
+        """By output, of the innovations in their standard deviations. Censored samples do not count."""
+        sizes = self._sizes(values)
+        return np.nansum(sizes**2, axis=0) / np.isfinite(sizes).sum(axis=0)
+
     def correlation_time(self, values: np.ndarray) -> float:
         """How many samples are worth one independent one: 1 + 2Σρₖ over the innovations, up to the first ρₖ below zero.
 
         It is 1 unless ρ₁ is three standard errors above zero. Of several outputs, it is the geometric mean.
         """
-        sweep, logarithms = self._sweep(values[None]), []
-        sizes = np.concatenate([e[0] / np.sqrt(s[0]) for e, s in map(sweep.advance, self._chunks.blocks)])
-        for column, seen in zip(sizes.T, (np.isfinite(self._chunks.outputs) & ~self._chunks.censored).T, strict=True):
+        logarithms = []
+        for column in self._sizes(values).T:
+            seen = np.isfinite(column)
             # Clipped, a few outliers cannot hide the pattern.
             if (count := int(seen.sum())) > 1:
                 sums = np.fft.irfft(abs(np.fft.rfft(np.clip(column[seen], -3, 3), 2 * count)) ** 2)[:count]
                 lags = np.argmax(np.append(sums, -1) < 0) if sums[1] > 3 * sums[0] / np.sqrt(count) else 1
                 logarithms.append(np.log(2 * sums[:lags].sum() / sums[0] - 1))
         return float(np.exp(np.nan_to_num(np.mean(logarithms or [0.0]))))
+
+    def _sizes(self, values: np.ndarray) -> np.ndarray:
+        """The innovations in their standard deviations, [rows, outputs]. NaN where there is no plain sample."""
+        sweep = self._sweep(values[None])
+        sizes = np.concatenate([e[0] / np.sqrt(s[0]) for e, s in map(sweep.advance, self._chunks.blocks)])
+        return np.where(np.isfinite(self._chunks.outputs) & ~self._chunks.censored, sizes, np.nan)
 
     def _shrinkage(self, lanes: np.ndarray) -> np.ndarray:
         """What it adds to the log-likelihood. See `Unknowns`."""

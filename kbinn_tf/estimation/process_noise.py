@@ -6,6 +6,7 @@ log-likelihood, and is zero unless it gains more than that.
 
 import numpy as np
 
+from kbinn_tf.base.pace import must_stop
 from kbinn_tf.estimation.curvature import inverse_information
 from kbinn_tf.estimation.likelihood import Evaluation, Likelihood
 from kbinn_tf.estimation.scoring import Optimum, maximise
@@ -31,11 +32,30 @@ def starting_values(likelihood: Likelihood, exactly: bool = False) -> np.ndarray
     return exact[heights.argmax()] if better else unknowns.first
 
 
+def with_matching_sensors(likelihood: Likelihood, values: np.ndarray) -> tuple[np.ndarray, float]:
+    """With each unknown sensor noise scaled to its output's innovations while that gains, and the log-posterior.
+
+    Noises that are far too small make a climb favour unstable values, under which the filter keeps to the samples.
+    """
+    unknowns, problem = likelihood.unknowns, likelihood.problem
+    owners = problem.model.sensors.owners[np.isnan(problem.noise_variance)]
+    height = float(likelihood.compare(values[None])[0])
+    while np.isfinite(height) and len(owners):
+        factors, scaled = np.nan_to_num(likelihood.mean_squares(values)[owners], nan=1.0), values.copy()
+        if np.all((factors > 0.5) & (factors < 2)):
+            break
+        scaled[unknowns.noise] = np.maximum(values[unknowns.noise] * factors, unknowns.lower[unknowns.noise])
+        if not (higher := float(likelihood.compare(scaled[None])[0])) > height + 1:
+            break
+        values, height = scaled, higher
+    return values, height
+
+
 def earned(likelihood: Likelihood, noisy: Optimum) -> Optimum:
     """From a maximum with all the noises, the maximum with those that are worth their price."""
     unknowns, at = likelihood.unknowns, noisy.at
     active = np.flatnonzero(unknowns.active_noises(at.values) & noisy.fitted)
-    if not len(active) or not np.isfinite(at.log_posterior):
+    if not len(active) or not np.isfinite(at.log_posterior) or must_stop():
         return noisy
 
     def without(values: np.ndarray, dropped: np.ndarray) -> Optimum:
@@ -57,7 +77,7 @@ def earned(likelihood: Likelihood, noisy: Optimum) -> Optimum:
     values = np.r_[at.log_posterior, heights(rank < counts[1:, None])]
     spared = int(np.argmax(values + counts * _price_of_one(unknowns)))
     candidates = [without(at.values, active[rank < spared]) if spared else noisy]
-    if spared < len(active) and _may_be_exact(candidates[0].at, unknowns):
+    if spared < len(active) and _may_be_exact(candidates[0].at, likelihood):
         candidates.append(without(candidates[0].at.values, active))
     return max(candidates, key=lambda each: each.at.log_posterior - price(each.at, unknowns))
 
@@ -91,13 +111,18 @@ def _price_of_one(unknowns: Unknowns) -> float:
     return samples * (samples - 1) / ((spare - 1) * (spare - 2))
 
 
-def _may_be_exact(at: Evaluation, unknowns: Unknowns) -> bool:
+def _may_be_exact(at: Evaluation, likelihood: Likelihood) -> bool:
     """Towards zero a variance's likelihood falls faster than its parabola, so the parabola can rule zero out.
 
-    That does not hold where a sensor's noise has vanished, and could take over.
+    That does not hold where a sensor's noise has vanished, and could take over. Then the exact model is tried, unless
+    its errors are e times as large.
     """
-    if vanished_sensors(at, unknowns).any():
-        return True
+    unknowns = likelihood.unknowns
+    if (vanished := vanished_sensors(at, unknowns)).any():
+        exact = at.values.copy()
+        exact[unknowns.process] = 0.0
+        exact[unknowns.noise] += vanished * unknowns.first[unknowns.noise]
+        return with_matching_sensors(likelihood, exact)[1] > at.log_posterior - unknowns.problem.samples
     active = unknowns.active_noises(at.values)
     variances = inverse_information(at, unknowns).covariance.diagonal[active]
     return bool(np.max(at.values[active] ** 2 / variances, initial=0) / 2 <= price(at, unknowns))

@@ -82,14 +82,15 @@ def confirmed(refined: Refined) -> Refined:
         if not np.isfinite(at.log_posterior):
             break
         finer = dataclasses.replace(used.tighter(_TIGHTER), resolution=used.resolution / 3)
-        tighter = Likelihood(likelihood.unknowns, finer, likelihood.robust)
-        if (change := abs(tighter.evaluate(at.values).log_posterior - at.log_posterior)) <= _UNNOTICED:
+        tighter = Likelihood(likelihood.unknowns, finer, likelihood.robust).with_slack(likelihood.slack)
+        unnoticed = _UNNOTICED * likelihood.slack
+        if (change := abs(tighter.evaluate(at.values).log_posterior - at.log_posterior)) <= unnoticed:
             break
         optimum = maximise(tighter, at.values, refined.optimum.fitted, information=at.information)
         if not np.isfinite(optimum.at.log_posterior):
             break
         refined = Refined(tighter, optimum._replace(history=refined.optimum.history + optimum.history))
-        if max(change, abs(optimum.at.log_posterior - at.log_posterior)) < _TIGHTER * _UNNOTICED / 2:
+        if max(change, abs(optimum.at.log_posterior - at.log_posterior)) < _TIGHTER * unnoticed / 2:
             break
     return refined
 

@@ -10,6 +10,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kbinn_tf.base.pace import must_stop, report_step
 from kbinn_tf.estimation.likelihood import Evaluation, Likelihood
 from kbinn_tf.estimation.unknowns import Unknowns
 from kbinn_tf.problem.blocks import Information
@@ -36,6 +37,7 @@ class Optimum(NamedTuple):
     remaining: float  # the gain that one more step promises
     history: list[float]
     fitted: np.ndarray
+    cut: bool = False  # whether the time ran out on the way
 
 
 def maximise(
@@ -52,6 +54,7 @@ def maximise(
     the `goal` in the steps that it has left is given up.
     """
     unknowns, fineness = likelihood.unknowns, fineness_of(likelihood.problem)
+    tolerance *= likelihood.slack
     steps = difference_steps(unknowns, values, information, fineness)
     now = likelihood.evaluate(values, steps * fitted)
     history, radius, length, damping, remaining, misses = [now.log_posterior], 1.0, 1.0, 0.0, np.inf, 0
@@ -62,7 +65,8 @@ def maximise(
         widest = best_step(unknowns, now, fitted, _WIDEST_RADIUS)
         remaining = _gain(now, widest)
         pace = (history[-1] - history[-1 - _PACE_STEPS]) / _PACE_STEPS if len(history) > _PACE_STEPS else np.inf
-        if remaining < tolerance or now.log_posterior + remaining + left * pace < goal:
+        report_step(len(history), -now.log_posterior)
+        if remaining < tolerance or now.log_posterior + remaining + left * pace < goal or must_stop():
             break
         trusted = radius == _WIDEST_RADIUS and not damping
         step = length * (widest if trusted else best_step(unknowns, now, fitted, radius, damping))
@@ -98,7 +102,7 @@ def maximise(
             wide = likelihood.evaluate(now.values, steps * fitted, budget)
             now = wide if np.isfinite(wide.log_posterior) else now
     steps = difference_steps(unknowns, now.values, now.information, fineness)
-    return Optimum(now, steps, remaining, history, fitted)
+    return Optimum(now, steps, remaining, history, fitted, cut=remaining >= tolerance and must_stop())
 
 
 def fineness_of(problem: Problem) -> float:

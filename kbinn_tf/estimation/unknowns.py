@@ -5,10 +5,8 @@ import numpy as np
 from kbinn_tf.filtering.sweep import Start
 from kbinn_tf.problem.parameters import NUDGE
 from kbinn_tf.problem.problem import Estimate, Problem
+from kbinn_tf.problem.starts import INITIAL_SPREAD
 
-# An unknown initial state is estimated and also given this spread, as a share of the state's size. Without a
-# spread, it could equal the first sample exactly, and the likelihood would grow without limit as R shrinks.
-INITIAL_SPREAD = 0.3
 _LEAST_NOISE_VARIANCE = 1e-6
 _OFF_THE_BOUND = 1e-2
 

@@ -39,15 +39,16 @@ class Design(NamedTuple):
     rests: bool  # whether some fitted record started from a rest
 
 
-def design_of(fit: Fit) -> Design:
+def design_of(fit: Fit, noisy: Fit) -> Design:
+    """`noisy` has the same values, and the noise levels for the filter."""
     problem, view, rows = fit.problem, fit.views[0], slice(_REHEARSED_ROWS)
-    series, start = view.series, view.start
+    series, start = view.series, noisy.views[0].start
     return Design(
         system=problem.system,
         model=problem.model,
         unit=unit_of(fit),
-        tuning=tuning_of(fit),
-        integration=fit.integration,
+        tuning=tuning_of(noisy),
+        integration=noisy.integration,
         robust=fit.robust,
         columns=problem.free.columns,
         process_variance=start.process_variance,

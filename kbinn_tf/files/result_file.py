@@ -40,7 +40,11 @@ def read_json(path: Path, kind: type[Stored]) -> Stored:
     if version > FORMAT:
         raise InputError(f"{path} has format {version}, and this version reads up to {FORMAT}. Upgrade kbinn_tf.")
     try:
-        return _typed(content, kind, "")
+        result = _typed(content, kind, "")
+        # Earlier releases saved only a few fields of the other fit.
+        if "status" in (content.get("other") or ()):
+            return dataclasses.replace(result, other=_typed(content["other"], kind, "other"))
+        return result
     except InputError as error:
         raise InputError(f"{path} is damaged: {str(error).rstrip('.')}. Restore it, or run the fit again.") from None
 

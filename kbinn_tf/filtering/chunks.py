@@ -13,8 +13,8 @@ from kbinn_tf.integration.row_loop import CHUNK_RECORDS, CHUNK_ROWS
 from kbinn_tf.model.series import Series
 from kbinn_tf.problem.timeline import parameters_read, rows_of, step_rows, timeline_of
 
-# In front of the step's own columns: the record's place in the chunk, and 1 where it begins. With a schedule also 1 at
-# each of the record's own rows, as against its instants.
+# In front of the step's own columns: the record's place in the chunk, and 1 where it begins or −1 where a window
+# does. With a schedule also 1 at each of the record's own rows, as against its instants.
 LABELS = 3
 
 
@@ -65,7 +65,7 @@ class Chunks:
             for slot, series in enumerate(self.series[block.records]):
                 edge = self.edges[block.records.start + slot]
                 rows = np.arange(max(block.rows.start - edge, 0), min(block.rows.stop - edge, len(series.time)))
-                labels = np.full(len(rows), slot), rows == 0, np.ones(len(rows))
+                labels = np.full(len(rows), slot), _beginnings(series)[rows], np.ones(len(rows))
                 parts.append(np.column_stack([*labels, plain_rows(series, slice(int(rows[0]), rows[-1] + 1))]))
             self._kept[block.rows.start] = np.concatenate(parts)[:, :, None]
         return self._kept[block.rows.start]
@@ -93,12 +93,20 @@ class Chunks:
         for slot, (series, own) in enumerate(zip(records, parameters, strict=True)):
             rows, position = scheduled_rows(self.model, series, own.T)
             labels = np.zeros((*rows.shape[:2], LABELS))
-            labels[:, :, 0], labels[:, 0, 1] = slot, 1
+            labels[:, :, 0] = slot
+            labels[np.arange(len(rows))[:, None], position, 1] = np.minimum(_beginnings(series), 0)
+            labels[:, 0, 1] = 1
             labels[np.arange(len(rows))[:, None], position, 2] = 1
             parts.append(np.concatenate([labels, rows], axis=2))
             positions.append(position + count)
             count += rows.shape[1]
         return ScheduledRows(np.moveaxis(np.concatenate(parts, axis=1), 0, 2), np.concatenate(positions, axis=1).T)
+
+
+def _beginnings(series: Series) -> np.ndarray:
+    labels = -1.0 * series.openings(series.window.length) if series.window else np.zeros(len(series.time))
+    labels[0] = 1
+    return labels
 
 
 def plain_rows(series: Series, rows: slice = slice(0, None)) -> np.ndarray:

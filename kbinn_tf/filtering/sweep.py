@@ -85,14 +85,18 @@ class Sweep:
     def __init__(self, chunks: Chunks, start: Start, integration: Integration, robust: bool, detailed: bool) -> None:
         """`start` holds arrays [records, size, lanes]."""
         model, self._chunks, n, q = chunks.model, chunks, chunks.model.states, chunks.model.outputs
-        certain = integration.relative is not None and not start.variance.any() and not start.process_variance.any()
+        window = chunks.series[0].window
+        reopened = window.variance if window else np.zeros(n)
+        uncertain = start.variance.any() or start.process_variance.any() or reopened.any()
+        certain = integration.relative is not None and not uncertain
         self._certain = certain and filter_loop(model, rosenbrock_step, chunks.scheduled, chunks.marked).native
         integrator = rosenbrock_step if self._certain else integration.integrator
         self._loop = filter_loop(model, integrator, chunks.scheduled, chunks.marked)
         tolerance = integration.tolerance * (_DEPTH if self._certain else 1.0)
-        shared = np.r_[tolerance, integration.resolution, robust, integration.relative or 0.0]
+        shared = np.r_[tolerance, reopened, integration.resolution, robust, integration.relative or 0.0]
         records, _, lanes = start.mean.shape
-        self._constants = np.concatenate([*start, np.broadcast_to(shared[:, None], (records, n + 3, lanes))], axis=1)
+        shared = np.broadcast_to(shared[:, None], (records, len(shared), lanes))
+        self._constants = np.concatenate([*start, shared], axis=1)
         self._carried = np.zeros((1 + n + 2 * n * n * (not self._certain) + bool(model.triggers), lanes))
         matrices = [(n, n)] * 3 * (not self._certain)
         self._shapes = [(q,), (q,), *[(n,), (n,), *matrices, (int(bool(model.triggers)),)] * detailed]
@@ -191,7 +195,7 @@ def filter_loop(model: Model, integrator: Any, scheduled: bool, marked: bool) ->
 
     def advance(carried: tf.Tensor, constants: tf.Tensor, row: tf.Tensor) -> list[tf.Tensor]:
         left, mean, *matrices = tf.split(carried, carried_sizes)
-        *own, tolerance, shared = tf.split(constants, [*constant_sizes, n, 3])
+        *own, tolerance, reopened, shared = tf.split(constants, [*constant_sizes, n, n, 3])
         start, (resolution, robust, relative), opens = Start(*own), tf.unstack(shared), row[1] > 0
         setting, span = (
             FilterConstants(*start[:3], tolerance, resolution, robust),
@@ -206,6 +210,7 @@ def filter_loop(model: Model, integrator: Any, scheduled: bool, marked: bool) ->
             prior = predict(
                 model, integrator, mean, tf.where(opens, identity(n) * start.variance, covariance), span, setting
             )
+            prior = prior._replace(covariance=prior.covariance + identity(n) * reopened * tf.maximum(-row[1], 0))
         step, left = update(model, prior, span, setting), left - tf.cast(prior.substeps, tf.float64)
         after, kept = [left, step.mean], [left, step.innovation, step.variance, step.mean, prior.mean]
         if not certain:
@@ -219,5 +224,5 @@ def filter_loop(model: Model, integrator: Any, scheduled: bool, marked: bool) ->
             after, kept = [*after, last], [*kept, last]
         return [flattened(after), flattened(kept)]
 
-    sizes = sum(carried_sizes), sum(constant_sizes) + n + 3, LABELS + row_size(model, scheduled, marked)
+    sizes = sum(carried_sizes), sum(constant_sizes) + 2 * n + 3, LABELS + row_size(model, scheduled, marked)
     return RowLoop(advance, sizes, unroll=certain or n < LARGE)

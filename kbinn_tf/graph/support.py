@@ -17,7 +17,7 @@ from kbinn_tf.graph.tracing import MIXED_POINTS
 _ORDINARY = re.compile(
     "Placeholder|Const|Identity|NoOp|Cast|Add(V2|N)|Sub|Mul|RealDiv|Neg|Pow|Square|Sqrt|Exp|Log|Sin|Cos|Tan|Tanh|Abs|"
     "Sign|Sigmoid|Maximum|Minimum|SelectV2|(Less|Greater)(Equal)?|Logical(And|Or|Not)|FloorMod|Pack|Unpack|StridedSlice|"
-    "(Zeros|Ones)Like|Reshape|ExpandDims|Squeeze|UpperBound|GatherV2|SplitV"
+    "(Zeros|Ones)Like|Reshape|ExpandDims|Squeeze|UpperBound|GatherV2|SplitV|Atan2?|Asin|Acos|Sinh|Cosh|Log1p|Expm1"
 )
 _POINTS = 60
 _AGREEMENT = 1e-3  # loose enough for a function in float32

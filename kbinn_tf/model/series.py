@@ -5,6 +5,7 @@ import functools
 from collections import Counter
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from typing import NamedTuple
 
 import numpy as np
 
@@ -15,6 +16,13 @@ from kbinn_tf.model.parts import Input, Parameter, State, check_within
 from kbinn_tf.model.record import Record, title_of
 from kbinn_tf.model.schedule import Agenda, Schedule, curves_of
 from kbinn_tf.model.system import System, names
+
+
+class Window(NamedTuple):
+    """See `problem.windows`."""
+
+    length: float
+    variance: np.ndarray  # [states]: what is added to the filter's where one opens
 
 
 @dataclass(frozen=True, eq=False)
@@ -33,10 +41,11 @@ class Series:
     schedule: Schedule | None = None  # None without events, delays and cubic inputs
     # [rows, 2 × outputs]: each sample's variance as a multiple of its output's level, and then 1 where it is censored
     marks: np.ndarray | None = None
-    rested: dict[str, float] | None = None  # this and the rest as in a Record
+    rested: dict[str, float] | None = None  # this and the next three as in a Record
     anew: tuple[str, ...] = ()
     literal: bool = False
     occasion_of: str = ""
+    window: Window | None = None
 
     @property
     def scatter(self) -> np.ndarray:
@@ -66,6 +75,21 @@ class Series:
         """The usual time between two rows."""
         steps = np.diff(self.time)
         return float(np.median(steps[steps > 0])) if self.duration > 0 else 1.0
+
+    def openings(self, length: float) -> np.ndarray:
+        """Whether each row is the first of a window of that length, other than the record's first."""
+        passed = np.ceil((self.time - self.time[0]) / length - JUST_AFTER)
+        return np.diff(np.maximum(passed, 1), prepend=1) > 0
+
+    def stretch(self, rows: slice) -> "Series":
+        """These rows alone. The inputs remember their past."""
+        schedule = self.schedule
+        if schedule:
+            first, end = (schedule.earlier + row for row in rows.indices(len(self.time))[:2])
+            schedule = replace(schedule, time=schedule.time[:end], curves=schedule.curves[:end], earlier=first)
+        marks = None if self.marks is None else self.marks[rows]
+        arrays = {"time": self.time[rows], "outputs": self.outputs[rows], "inputs": self.inputs[rows], "marks": marks}
+        return replace(self, schedule=schedule, window=None, **arrays)  # type: ignore[arg-type]
 
     def spread(self, count: int) -> np.ndarray:
         """At most `count` row numbers, evenly spread."""

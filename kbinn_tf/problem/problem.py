@@ -68,7 +68,12 @@ class Problem:
     @property
     def certain(self) -> bool:
         """Whether the parameters alone decide the states, so that there is no covariance."""
-        return bool((self.process_variance == 0).all() and (self.starts.variance == 0).all())
+        return bool((self.process_variance == 0).all() and (self.starts.variance == 0).all() and self.window == np.inf)
+
+    @property
+    def window(self) -> float:
+        """After how long the run starts again from the data."""
+        return self.series[0].window.length if self.series[0].window else np.inf
 
     @functools.cached_property
     def duration(self) -> float:

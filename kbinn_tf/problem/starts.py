@@ -11,6 +11,9 @@ from kbinn_tf.model.series import Series
 from kbinn_tf.model.system import System
 from kbinn_tf.problem.steady import Points, Rest, rested_states, search_start, steady_states
 
+# An unknown initial state is estimated and also given this spread, as a share of the state's size. Without a
+# spread, it could equal the first sample exactly, and the likelihood would grow without limit as R shrinks.
+INITIAL_SPREAD = 0.3
 # A steady state that follows its own origin by less than this owes nothing to a total.
 _TIED = 1e-6
 

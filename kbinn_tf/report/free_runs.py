@@ -1,6 +1,5 @@
 """The figures that lead the report: the samples under the free run, for the fitted and the validation records."""
 
-import dataclasses
 from collections.abc import Sequence
 
 import numpy as np
@@ -52,7 +51,7 @@ def _bands(both: Sequence[Fitted], record: int, versions: list[Series]) -> list[
     events = np.zeros((0, 2))
     if series.schedule:
         events = within(event_spans(series.schedule, fitted.by_record[record]), time)
-    shown = [_beginning(each, rows) for each in versions]
+    shown = [each.stretch(rows) for each in versions]
     if len(time) < _SPARSE:
         shown = [with_rows(each, points_to_draw(time, events, 0), system.inputs) for each in shown]
     (value, _, lower, upper), *others = (
@@ -69,13 +68,3 @@ def _bands(both: Sequence[Fitted], record: int, versions: list[Series]) -> list[
         )
         for index, output in [(index, system.outputs[index]) for index in sampled_outputs(series)[:_MOST_OUTPUTS]]
     ]
-
-
-def _beginning(series: Series, rows: slice) -> Series:
-    time, schedule = series.time[rows], series.schedule
-    if schedule:
-        end = schedule.earlier + len(time)
-        schedule = dataclasses.replace(schedule, time=schedule.time[:end], curves=schedule.curves[:end])
-    return dataclasses.replace(
-        series, time=time, outputs=series.outputs[rows], inputs=series.inputs[rows], schedule=schedule, marks=None
-    )

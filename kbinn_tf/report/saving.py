@@ -3,7 +3,9 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, NamedTuple
+
+import numpy as np
 
 from kbinn_tf.analysis.findings import Findings
 from kbinn_tf.base.errors import InputError
@@ -13,6 +15,7 @@ from kbinn_tf.report.diagnostics import candidates_figure, force_figure, history
 from kbinn_tf.report.figures import states_figure
 from kbinn_tf.report.page import page
 from kbinn_tf.report.sheet import Sheet
+from kbinn_tf.report.windows import windows_figure
 
 if TYPE_CHECKING:
     from kbinn_tf.analysis.fit import Fit
@@ -22,6 +25,14 @@ _PICTURE = "states.png"
 _PAGE = "report.html"
 
 
+class Diagnosis(NamedTuple):
+    """Of a model that is only approximate."""
+
+    rejected: "Fit | None" = None  # the fit for prediction, which shows the missing force
+    windows: Sequence[float] = ()
+    values: Mapping[str, "np.ndarray"] = {}  # by parameter, at those windows
+
+
 def save(
     result: Findings,
     fit: "Fit | None",
@@ -29,12 +40,14 @@ def save(
     directory: Path,
     command: str,
     truth: Mapping[str, float] | None,
+    diagnosis: Diagnosis,
 ) -> None:
     """`assessed` holds the fit and that by the other criterion, as far as they are in memory."""
     for name in (result_file.NAME, _PAGE, _PICTURE):
         if os.path.lexists(directory / name):
             raise InputError(f"{directory / name} exists and is not overwritten. Move it, or choose another folder.")
-    sheets = _sheets(result, fit)
+    sheets = _sheets(result, fit, diagnosis.rejected)
+    sheets["windows"] = windows_figure(result, diagnosis.windows, diagnosis.values)
     if assessed:
         from kbinn_tf.report.free_runs import free_run_figures
 
@@ -56,10 +69,11 @@ def save(
     write_all({directory / name: content for name, content in files.items()})
 
 
-def _sheets(result: Findings, fit: "Fit | None") -> dict[str, Sheet | None]:
+def _sheets(result: Findings, fit: "Fit | None", rejected: "Fit | None") -> dict[str, Sheet | None]:
     sheets = {"history": history_figure(result.history), "candidates": candidates_figure(result.candidates)}
     if fit:
-        sheets |= {"states": states_figure(fit), "residuals": residuals_figure(fit), "force": force_figure(fit)}
+        sheets |= {"states": states_figure(fit), "residuals": residuals_figure(fit)}
+        sheets["force"] = force_figure(rejected or fit)
         if len(fit.views) > 1:
             from kbinn_tf.report.overview import overview_figure
 

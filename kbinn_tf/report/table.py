@@ -15,6 +15,7 @@ from kbinn_tf.report.candidates import TITLES, candidate_rows
 from kbinn_tf.report.text import (
     counted,
     criterion_rows,
+    in_windows,
     main_and_fixed,
     one_line,
     parameter_rows,
@@ -72,7 +73,11 @@ def _free_runs(result: Findings) -> str:
     if rows := criterion_rows(result):
         return _table(["fitted for", *rows[0][1:]], rows[1:])
     errors = ", ".join(f"{one_line(name)} {rms_text(error)}" for name, error in result.free_run.items())
-    return textwrap.fill(f"Fitted for {result.focus}. Free-run RMS error: {errors}.", 120) if errors else ""
+    return (
+        textwrap.fill(f"Fitted for {result.focus}{in_windows(result)}. Free-run RMS error: {errors}.", 120)
+        if errors
+        else ""
+    )
 
 
 def _validation(result: Findings) -> str:

@@ -89,7 +89,8 @@ def criterion_rows(result: Findings) -> list[tuple[str, ...]]:
     """Both fits side by side, under a row of titles. Nothing if there is only one."""
     if (other := result.other) is None:
         return []
-    rows: list[tuple[str, ...]] = [("", f"{result.focus} (this fit)", "95% interval", other.focus, "95% interval")]
+    this, that = result.focus + in_windows(result), other.focus + in_windows(other)
+    rows: list[tuple[str, ...]] = [("", f"{this} (this fit)", "95% interval", that, "95% interval")]
     theirs = {row.name: row for row in parameter_rows(other.parameters, None)}
     for row in parameter_rows(without_records(result), None):
         if row.interval and row.name in theirs:
@@ -98,6 +99,11 @@ def criterion_rows(result: Findings) -> list[tuple[str, ...]]:
     for mine, others in zip(result.validation, other.validation, strict=False):
         errors.append((f"{mine.output} in {mine.record}", mine.free_run, others.free_run))
     return rows + [(f"free-run RMS of {one_line(name)}", rms_text(a), "", rms_text(b), "") for name, a, b in errors]
+
+
+def in_windows(result: object) -> str:
+    window = getattr(result, "window", None)
+    return f" in windows of {number(window, 3)}" if window and window < math.inf else ""
 
 
 def rms_text(error: float) -> str:

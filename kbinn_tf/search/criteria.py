@@ -1,120 +1,177 @@
-"""The two criteria of a fit, and the choice between them. docs/criteria.md gives the reasons.
+"""The searches by the two criteria, and which of them is run. docs/criteria.md gives the reasons.
 
-"prediction" estimates undeclared process noise, and "simulation" sets it to zero. The likelihood always prefers the
-first for a model that is only approximate, so the choice rests on the free runs.
+"prediction" estimates undeclared process noise, and "simulation" sets it to zero.
 """
 
 import dataclasses
+import math
+from collections.abc import Iterator, Sequence
 from typing import NamedTuple
 
 import numpy as np
 
 from kbinn_tf.analysis.fit import Fit
-from kbinn_tf.analysis.free_run import CLEARLY_BETTER, FOLLOWING, improvement, spread_of_samples
-from kbinn_tf.analysis.verdict import records_differ, silent_sensors
+from kbinn_tf.analysis.free_run import CLEARLY_BETTER, improvement, spread_of_samples
+from kbinn_tf.analysis.verdict import records_differ
 from kbinn_tf.base.options import Options
+from kbinn_tf.base.pace import announce, must_stop
 from kbinn_tf.problem.first_guess import FirstGuess
-from kbinn_tf.problem.problem import Problem
-from kbinn_tf.search.attempts import Progress, Search, is_rejected
+from kbinn_tf.problem.problem import Estimate, Problem
+from kbinn_tf.problem.windows import for_simulation, ladder_of
+from kbinn_tf.search.choice import Facts, choose
+from kbinn_tf.search.climbing import Climber, Proposal, Refining
+from kbinn_tf.search.loop import Search, Source
+from kbinn_tf.search.proposals import a_scan, each_units_own, given, likelier_points, restarts, the_guess, twins
+from kbinn_tf.search.symptoms import follows, is_rejected, may_be_off_track
 
-# One Gauss-Newton step can fall short of what least squares gains, so less than a clear gain has to be foreseen.
-_PROMISING = 1.3
-# Where process noise supplies this share of a rate, it can hide a false maximum.
-_MOST_OF_A_RATE = 0.5
-# Each fit loses by the other's criterion. One is plainly the safer if the other's loss is so many times its own.
-_PLAINLY = 5.0
+_NEARBY: Sequence[Source] = likelier_points, each_units_own, a_scan
 
 
 class Answer(NamedTuple):
     chosen: Search
     other: Search | None  # by the other criterion, if the user has to see both
     restarts: int
+    rejected: Fit | None = None  # the fit for prediction, if its residuals are why the other was chosen
 
 
-def search_for(problem: Problem, first: FirstGuess, options: Options, progress: Progress) -> Answer:
-    search = Search(dataclasses.replace(problem, exact=options.focus == "simulation"), first, options, progress)
-    search.begin()
-    begun = search.best
-    # Where the residuals reject a fit, the exact model shows whether the search or the model is at fault.
-    exact = _exact_search(search) if is_rejected(begun) else None
-    approximate = exact is not None and not exact.best.failed and _explains(exact.best)
-    if exact is not None and approximate:
-        search.climb_from(exact.best.estimate._replace(process_variance=begun.estimate.process_variance))
+def search_for(problem: Problem, first: FirstGuess, options: Options) -> Answer:
+    if options.focus == "simulation" or options.window is not None:
+        problem = for_simulation(problem, first.estimate.scales, options.window or math.inf)
+    search = Search(Climber(problem, first, options)).run([the_guess])
+    announce("Checking the fit")
+    if options.focus == "auto" and not problem.exact and options.refine:
+        return _by_both_criteria(search)
+    search.run([_shorter_windows_first] if problem.exact else [])
+    _settle(search, _is_approximate(search.best, search.best))
+    return Answer(search, None, search.restarts)
+
+
+def _by_both_criteria(prediction: Search) -> Answer:
+    # Where the residuals reject a fit, the free run shows whether the search or the model is at fault.
+    begun = prediction.best
+    simulation = _simulation_beside(prediction) if is_rejected(begun) else None
+    approximate = simulation is not None and _is_approximate(begun, simulation.best)
+    if simulation is not None:
+        prediction.run([_if_likelier(simulation.best)])
     # The rivals of a fit that is only shown beside the answer are not worth a search.
-    if not (exact and approximate and options.focus == "auto" and _is_safer(exact.best, search.best)):
-        search.settle(approximate)
-    if options.focus != "auto":
-        exact = None
-    elif not approximate and (exact is None or search.best.refined is not begun.refined):
-        exact = _exact_search(search)
-    if exact is None:
-        return Answer(search, None, search.restarts)
-    if exact.best.score > search.best.score:
-        search.go_on_from(exact.best.estimate)
-        search.train_at_best()
-    chosen, other = _choice(search, exact)
-    if chosen is exact:
-        exact.options = options
-        exact.train_at_best()
-    return Answer(chosen, other, search.restarts + exact.restarts)
+    if not approximate or not is_rejected(prediction.best):
+        _settle(prediction, approximate=False)
+    if not approximate and (simulation is None or prediction.best.refined is not begun.refined):
+        simulation = _simulation_beside(prediction)
+        if simulation is not None and simulation.best.score > prediction.best.score:
+            prediction.run([_if_likelier(simulation.best), likelier_points, twins])
+    if simulation is None or simulation.best.failed or not prediction.best.has_undeclared_noise:
+        return Answer(prediction, None, prediction.restarts)
+    choice = choose(_facts(prediction.best, simulation.best))
+    if not choice.simulation:
+        return Answer(prediction, simulation if choice.show_other else None, prediction.restarts)
+    simulation.run([likelier_points, each_units_own, twins])
+    return Answer(simulation, prediction if choice.show_other else None, prediction.restarts, prediction.best)
 
 
-def _exact_search(noisy: Search) -> Search | None:
+def _settle(search: Search, approximate: bool) -> None:
+    search.run([*_NEARBY, *([] if approximate else [restarts]), likelier_points, twins])
+
+
+def _is_approximate(fit: Fit, running: Fit) -> bool:
+    """Whether the model is rejected though it can follow whole records. No restart can mend that."""
+    if not is_rejected(fit) or running.failed or not (fit.problem.exact or fit.has_undeclared_noise):
+        return False
+    return follows(running, running.free_run)
+
+
+def _simulation_beside(prediction: Search) -> Search | None:
     """By the filter alone. None where it could change nothing."""
-    fit = noisy.best
-    if fit.failed or fit.held or not fit.has_undeclared_noise:
+    fit, climber = prediction.best, prediction.climber
+    if fit.failed or not fit.has_undeclared_noise or must_stop():
         return None
-    thorough = bool(silent_sensors(fit)) or fit.checks.force_share.max() > _MOST_OF_A_RATE or records_differ(fit)
-    # The outlook's step knows no shrinkage, so it cannot rule the exact model out there.
-    if not thorough and not fit.problem.free.shrinkage and not _promising(fit):
+    if is_rejected(fit) and not records_differ(fit):
+        found = _longest_followed(climber, fit, ladder_of(fit.problem))
+    elif is_rejected(fit) or may_be_off_track(fit) or fit.problem.free.shrinkage or _may_run_closer(fit):
+        found = _in_windows(climber, fit, math.inf)
+    else:
         return None
-    noisy.progress("Fitting the model without process noise")
-    options = dataclasses.replace(noisy.options, architecture="none", restarts=noisy.options.restarts * thorough)
-    exact = Search(dataclasses.replace(fit.problem, exact=True), noisy.first, options, noisy.progress)
-    # From the other criterion's maximum alone, the climb can stall in a curved valley.
-    exact.run(also_from=fit.estimate)
-    return exact
+    # Process noise can hide a false maximum, such as a delay that is a period too short.
+    return found.run([a_scan])
 
 
-def _promising(fit: Fit) -> bool:
-    """Whether least squares may run free clearly better. No free run is closer than the one-step predictions."""
+def _may_run_closer(fit: Fit) -> bool:
+    """Whether one step of least squares foresees a gain that a random force would not give."""
     if not len(fit.problem.free) or not improvement(fit.free_run, fit.one_step) > CLEARLY_BETTER:
         return False
     after = fit.outlook.free_run
-    # One step cannot mend a phase that has drifted, so a model that the residuals reject is tried even if it strays.
-    within_reach = bool(fit.checks.patterned) or _follows(fit, after)
-    return improvement(fit.free_run, after) > _PROMISING and within_reach and not fit.has_random_force
+    # One step cannot mend a phase that has drifted, so a pattern is reason enough even if the run strays.
+    within_reach = bool(fit.checks.patterned) or follows(fit, after, fit.one_step)
+    # And it can fall short of what least squares gains, so half of a clear gain will do.
+    return improvement(fit.free_run, after) ** 2 > CLEARLY_BETTER and within_reach and not fit.has_random_force
 
 
-def _choice(noisy: Search, exact: Search) -> tuple[Search, Search | None]:
-    stepping, running = noisy.best, exact.best
-    if not stepping.has_undeclared_noise or running.failed:
-        return noisy, None
-    rejected, differing = bool(running.checks.patterned), records_differ(stepping)
-    if not _follows(stepping, running.outlook.separate if differing else running.free_run):
-        return noisy, None
-    if rejected and not differing and stepping.has_random_force:
-        return noisy, None
-    worse = rejected and improvement(stepping.free_run, running.free_run) >= CLEARLY_BETTER
-    if differing or silent_sensors(stepping) or _is_safer(running, stepping):
-        return exact, noisy if worse and (_outside(running, stepping) or _outside(stepping, running)) else None
-    return noisy, exact if worse and _outside(stepping, running) else None
+def _longest_followed(climber: Climber, fit: Fit, ladder: Sequence[float]) -> Search:
+    """Each climb is in the longest window in which the values so far do better than the samples' mean."""
+    noise, spread, reached = fit.one_step, spread_of_samples(fit.problem), None
+    while True:
+        within = (each for each in reversed(ladder) if improvement(spread, fit.run_in_windows(each)) > 1)
+        place = ladder.index(next(within, ladder[0]))
+        search = _in_windows(climber, fit, ladder[place])
+        if not search.best.failed and follows(search.best, search.best.run_in_windows(ladder[place]), noise):
+            reached, fit, ladder = search, search.best, ladder[place + 1 :]
+        else:
+            ladder = ladder[:place]
+        if not ladder or must_stop():
+            return reached or search
 
 
-def _is_safer(running: Fit, stepping: Fit) -> bool:
-    """Whether process noise spoils the free run far more than it improves the one-step predictions of a wrong model."""
-    loss, gain = improvement(stepping.free_run, running.free_run), improvement(running.free_run, stepping.one_step)
-    return is_rejected(stepping) and loss > _PLAINLY * gain
+def _in_windows(climber: Climber, fit: Fit, length: float) -> Search:
+    """One climb, from that fit's values or from the guesses, whichever are likelier."""
+    options = dataclasses.replace(climber.options, architecture="none")
+    own = Climber(for_simulation(climber.problem, fit.scales, length), climber.first, options)
+    guess = climber.first.estimate._replace(scales=fit.scales)
+    start, _ = max(map(own.matched, (fit.estimate, guess)), key=lambda each: each[1])
+    return Search(own).run([given(Refining(start))])
 
 
-def _explains(fit: Fit) -> bool:
-    return improvement(FOLLOWING * spread_of_samples(fit.problem), fit.free_run) > 1
+def _shorter_windows_first(search: Search) -> Iterator[Proposal]:
+    """For a free run that has lost the records. Short windows have fewer false minima."""
+    fit, climber = search.best, search.climber
+    ladder = [each for each in ladder_of(climber.problem) if each < climber.problem.window]
+    if not ladder or fit.held or fit.failed or not len(fit.problem.free) or not fit.checks.mismatched:
+        return
+    if not follows(fit, fit.run_in_windows(climber.problem.window)):
+        reached = _longest_followed(climber, fit, ladder).best
+        if not reached.failed:
+            yield Refining(reached.estimate)
 
 
-def _follows(fit: Fit, free_run: np.ndarray) -> bool:
-    """Whether a free run with these errors explains most of the motion, or as much as the noise lets it."""
-    spread = spread_of_samples(fit.problem)
-    return improvement(np.maximum(FOLLOWING * spread, CLEARLY_BETTER * fit.one_step), free_run) > 1
+def _if_likelier(running: Fit) -> Source:
+    """A fit for simulation as a start for prediction, with process noise or without."""
+
+    def source(search: Search) -> Iterator[Proposal]:
+        if running.failed:
+            return
+        noisy: Estimate = search.best.estimate
+        estimate = running.estimate._replace(process_variance=search.climber.first.estimate.process_variance)
+        if running.score > search.best.score:
+            yield Refining(estimate, exactly=True)
+        elif search.climber.matched(start := _with_noise_of(noisy, estimate))[1] > search.best.score:
+            yield Refining(start)
+
+    return source
+
+
+def _with_noise_of(noisy: Estimate, estimate: Estimate) -> Estimate:
+    return estimate._replace(process_variance=noisy.process_variance, noise_variance=noisy.noise_variance)
+
+
+def _facts(stepping: Fit, running: Fit) -> Facts:
+    rejected = is_rejected(stepping)
+    errors = running.outlook.separate if records_differ(stepping) else running.run_in_windows(running.problem.window)
+    return Facts(
+        rejected=rejected,
+        follows=follows(running, errors, stepping.one_step),
+        apart=_outside(stepping, running) or (rejected and _outside(running, stepping)),
+        closer=improvement(stepping.free_run, running.free_run),
+        by_chance=not rejected and (not running.checks.patterned or stepping.has_random_force),
+    )
 
 
 def _outside(fit: Fit, other: Fit) -> bool:

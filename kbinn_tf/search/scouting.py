@@ -5,20 +5,24 @@ first, with process noise to keep it on the samples, from thresholds that lie al
 """
 
 import dataclasses
+import itertools
 from collections.abc import Iterator
 
 import numpy as np
 
 from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.base.options import Options
+from kbinn_tf.base.pace import announce
 from kbinn_tf.estimation.likelihood import Likelihood
 from kbinn_tf.filtering.sweep import tracks
 from kbinn_tf.model.series import Series
 from kbinn_tf.problem.first_guess import FirstGuess
 from kbinn_tf.problem.probes import Probes
 from kbinn_tf.problem.problem import Problem
-from kbinn_tf.search.attempts import Progress, Search, is_rejected, is_unsettled
+from kbinn_tf.search.climbing import Climber, Proposal, Refining
+from kbinn_tf.search.loop import Search
 from kbinn_tf.search.screening import affordable
+from kbinn_tf.search.symptoms import is_unsettled
 
 # Of a level along the samples: a trigger that turns the state back lies at an end, and others anywhere.
 _QUANTILES = (0.02, 0.98, 0.02, 0.98, 0.25, 0.5, 0.75)
@@ -31,11 +35,11 @@ _FAR = 4.0
 _MOST_LEFT_OUT = 0.05
 
 
-def scouted(problem: Problem, first: FirstGuess, options: Options, progress: Progress) -> tuple[Problem, FirstGuess]:
+def scouted(problem: Problem, first: FirstGuess, options: Options) -> tuple[Problem, FirstGuess]:
     """The first guess, moved to the best maximum that the filter finds."""
     if not problem.model.triggers or not len(problem.free):
         return problem, first
-    progress("Looking for the crossings")
+    announce("Looking for the crossings")
     probes = Probes(problem, first.series, first.paths, problem.free.by_record(first.estimate.parameters))
     moving = probes.linearise(problem.model.dynamics)
     modes = ~(moving.value.any(axis=0) | moving.state.any(axis=(0, 2)))
@@ -47,21 +51,25 @@ def scouted(problem: Problem, first: FirstGuess, options: Options, progress: Pro
     # Where an output itself jumps, a sample on the wrong side of the jump would outweigh all the others.
     seen = bool(probes.linearise(problem.model.measurement).state[..., problem.model.triggers.jumping].any())
     scouting = dataclasses.replace(options, architecture="none", refine=True, robust=options.robust or seen)
-    search = Search(loose, first, scouting, progress)
-    likelihood, _ = search.start(first.estimate, None)
-    for _, guess in zip(range(1 + options.restarts), _guesses(likelihood, probes, options.seed), strict=False):
-        search.climb_from(first.estimate._replace(parameters=guess))
-        if not (is_rejected(search.best) or search.best.failed if seen else is_unsettled(search.best)):
-            break
+    climber = Climber(loose, first, scouting)
+
+    def along_the_samples(search: Search) -> Iterator[Proposal]:
+        for guess in itertools.islice(_guesses(climber.likelihood(first.estimate), probes, options.seed), tries):
+            yield Refining(first.estimate._replace(parameters=guess))
+            if not (search.best.failed or search.best.checks.mismatched if seen else is_unsettled(search.best)):
+                return
+
+    tries = 1 + options.restarts
+    search = Search(climber).run([along_the_samples])
     if search.best.failed:
         return problem, first
     # A trace of process noise lets the search find out for itself whether it is needed.
     found, usual = search.best.estimate, first.estimate.process_variance
     found = found._replace(process_variance=np.maximum(found.process_variance, 1e-8 * usual * ~modes))
     if not seen:
-        return problem, search.tracked(found)
+        return problem, climber.tracked(found)
     series = [_clear_of_jumps(search.best, record) for record in range(len(problem.series))]
-    first = search.tracked(found)
+    first = climber.tracked(found)
     smoothed = [
         dataclasses.replace(old, outputs=old.outputs + 0 * new.outputs)
         for old, new in zip(first.series, series, strict=True)

@@ -53,6 +53,54 @@ def scanned(likelihood: Likelihood, values: np.ndarray) -> tuple[np.ndarray, flo
     return lanes[heights.argmax()], heights.max() - heights[0]
 
 
+def scanned_starts(
+    likelihood: Likelihood, values: np.ndarray, hidden: np.ndarray, seed: int
+) -> tuple[np.ndarray, float]:
+    """The point with each record's unknown starts of the `hidden` states at the likeliest of many, and its gain.
+
+    Process noise lets the filter recover from a false start, and the parameters then bend to suit that.
+    """
+    unknowns, random = likelihood.unknowns, np.random.default_rng(seed)
+    records, states = np.nonzero((unknowns.initial_entries >= 0) & hidden)
+    entries, count = unknowns.initial_entries[records, states], min(affordable(likelihood), _FEW_CANDIDATES)
+    if not len(entries) or count < 2:
+        return values, 0.0
+    scales, lanes = unknowns.estimate.scales, np.tile(values, (count, 1))
+    tried = scales.centre[states] + _SPREAD * scales.size[states] * random.uniform(-1, 1, (count - 1, len(entries)))
+    lanes[1:, entries] = np.clip(tried, unknowns.lower[entries], unknowns.upper[entries])
+    heights, point = np.nan_to_num(likelihood.rough.by_record(lanes), nan=-np.inf, neginf=-np.inf), values.copy()
+    point[entries] = lanes[heights.argmax(axis=0)[records], entries]
+    return point, float(np.sum(heights.max(axis=0) - heights[0]))
+
+
+def scanned_by_unit(likelihood: Likelihood, values: np.ndarray, seed: int) -> tuple[np.ndarray, float]:
+    """The point with each member of the population at the likeliest of many values, and its gain.
+
+    The members do not affect each other, so one lane tries a value for each. Half the values are near the member's
+    own, and half are from the population.
+    """
+    free, own = likelihood.problem.free, likelihood.unknowns.parameters
+    shrinkage, precisions = free.shrinkage, values[likelihood.unknowns.precisions]
+    random, count = np.random.default_rng(seed), max(affordable(likelihood), _FEW_CANDIDATES)
+    root = shrinkage.correlation_root(precisions) * [[b.spread(precisions[at])] for at, b, _ in shrinkage.populations]
+    linked = np.transpose([link(values[block.entries]) for _, block, link in shrinkage.populations], (2, 1, 0))
+    medians, present = linked  # [units, populations]
+    steps = random.standard_normal((count, *present.shape)) @ root.T
+    steps *= random.choice([0.25, 0.5, 1.0, 2.0], (count, 1, 1))
+    alone = random.integers(present.shape[1], size=(count, 1, 1)) == np.arange(present.shape[1])
+    tried = np.where(np.arange(count)[:, None, None] % 2, present + steps * alone, medians + steps)
+    tried[0] = present
+    lanes = np.tile(values, (count, 1))
+    for column, (_, block, link) in enumerate(shrinkage.populations):
+        lanes[:, own.start + block.entries[:, 1]] = link.inverse(tried[..., column])
+    heights = -np.sum(((tried - medians) @ np.linalg.inv(root).T) ** 2, axis=2) / 2
+    np.add.at(heights.T, free.units, np.nan_to_num(likelihood.by_record(lanes), nan=-np.inf, neginf=-np.inf).T)
+    best, point = heights.argmax(axis=0), values.copy()
+    for _, block, _ in shrinkage.populations:
+        point[block.entries[:, 1]] = lanes[best, block.entries[:, 1]]
+    return point, float(np.sum(heights.max(axis=0) - heights[0]))
+
+
 def affordable(likelihood: Likelihood) -> int:
     """How many candidates the records' length allows."""
     work = likelihood.work * likelihood.problem.model.states

@@ -4,7 +4,6 @@ Residuals are in the user's units and enter by their norms, and the gain uses R 
 Adam, its rate and the ramp of the weights are our choices, since the paper names none.
 """
 
-from collections.abc import Callable
 from typing import NamedTuple
 
 import keras
@@ -13,6 +12,7 @@ import tensorflow as tf
 
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.base.options import Options
+from kbinn_tf.base.pace import must_stop, report_step
 from kbinn_tf.graph.algebra import noise_covariance, wrap
 from kbinn_tf.graph.moments import output_moments, standard_points
 from kbinn_tf.model.series import Series
@@ -74,7 +74,7 @@ def check_trainable(problem: Problem, options: Options) -> None:
             )
 
 
-def train_adam(problem: Problem, first: FirstGuess, options: Options, progress: Callable[[str], None]) -> Trained:
+def train_adam(problem: Problem, first: FirstGuess, options: Options) -> Trained:
     records = [extended(series, options.extension) for series in first.series]
     loss = Loss(problem, first.estimate, records, options)
     schedule = keras.optimizers.schedules.CosineDecay(options.learning_rate, options.steps, alpha=0.01)
@@ -99,7 +99,9 @@ def train_adam(problem: Problem, first: FirstGuess, options: Options, progress: 
         terms = training_step([_batch(series, options.batch_size, random) for series in records], tf.constant(weights))
         if step % max(options.steps // _REPORTS, 1) == 0:
             history.append(float(weights @ terms.numpy()))
-            progress(f"Training the networks: step {step:,} of {options.steps:,}")
+        report_step(step + 1, float(weights @ terms.numpy()))
+        if must_stop():
+            break
 
     initial = [loss.networks.state(tf.constant(series.time[:1]), i)[0] for i, series in enumerate(records)]
     estimate = first.estimate._replace(

@@ -3,6 +3,7 @@
 import numpy as np
 
 from kbinn_tf.base.options import Options
+from kbinn_tf.base.pace import must_stop
 from kbinn_tf.problem.first_guess import FirstGuess
 from kbinn_tf.problem.problem import Problem
 from kbinn_tf.problem.timeline import timing_of
@@ -37,7 +38,7 @@ def settled_start(
         # Steps that do not shrink are lengthened.
         stride = np.where(step * last > last**2 / 2, 2 * stride, np.where(step * last < 0, stride / 4, stride))
         stride, last = np.maximum(stride, 1.0), step
-        if not _miss(problem, instants, mean, found) > _SETTLED:
+        if not _miss(problem, instants, mean, found) > _SETTLED or must_stop():
             break
         moved = problem.free.bounds.constrain(start + stride * step)[0]
         instants = instants_of(problem, np.where(instants.moving, moved, instants.parameters))

@@ -5,6 +5,7 @@ from typing import NamedTuple
 import numpy as np
 import tensorflow as tf
 
+from kbinn_tf.base.pace import must_stop, report_step
 from kbinn_tf.graph.algebra import padded
 from kbinn_tf.networks.local import ACTIVE, LocalNetwork
 from kbinn_tf.problem.problem import Problem, Scales
@@ -189,6 +190,9 @@ class MeanTraining:
         floor = loss.total(loss.Terms(0.0, stage.l2, np.log(np.sqrt(2 * np.pi) * std).sum()), stage.alpha)
         costs, damping, log_determinant = [point.cost], 1e-5, np.inf
         for _ in range(steps if np.isfinite(point.cost) else 0):
+            report_step(len(costs), point.cost)
+            if must_stop():
+                break
             misfit, shrink = abs(point.cost - floor), 1.0
             enough = max(tolerance, relative * misfit)
             equations = (

@@ -9,6 +9,7 @@ from typing import NamedTuple
 
 import numpy as np
 
+from kbinn_tf.base.pace import must_stop
 from kbinn_tf.problem.first_guess import FirstGuess
 from kbinn_tf.problem.probes import or_one
 from kbinn_tf.problem.problem import Scales
@@ -53,7 +54,7 @@ def warm_start(training: MeanTraining, first: FirstGuess, loosest: float = 1.0) 
         if improved or best is None:
             best, best_evidence = WarmStart(along, parameters, slack, descent.point.terms.l1, costs), evidence
             kept = training.scales, training.network.kernel.numpy(), training.free
-        if not improved and looseness <= ALWAYS_TRIED:
+        if (not improved and looseness <= ALWAYS_TRIED) or must_stop():
             break
     assert best is not None
     training.scales = kept[0]

@@ -1,4 +1,5 @@
 import json
+import signal
 from pathlib import Path
 from types import SimpleNamespace
 
@@ -73,3 +74,16 @@ def test_a_failed_fit_is_saved_but_not_exported_and_never_sees_the_truth(tank, c
     assert command("--system=double_pendulum").status == 3
     assert (type(seen["record"]), seen["truth"]) == (kb.Record, {"M": 1})
     assert not Path("saved_models").exists()
+
+
+def test_the_first_ctrl_c_ends_the_fit_with_a_result(tank, command, monkeypatch):
+    def progress_with_a_ctrl_c(text):
+        if text.startswith("Checking"):
+            signal.raise_signal(signal.SIGINT)
+
+    tank("a.csv")
+    monkeypatch.setattr("kbinn_tf.cli.console._log_lines", lambda: progress_with_a_ctrl_c)
+    done = command("--system=tank.py", "--data=a.csv", "--output_dir=out", "--window=1.5", "--time_limit=600")
+    result = kb.Result.read("out")
+    assert (done.status, result.window, result.warnings[0].code) == (0, 1.5, "unfinished")
+    assert result.parameters["leak"].value == pytest.approx(2, rel=0.05)

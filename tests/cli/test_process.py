@@ -63,3 +63,21 @@ run_to_exit(command)"""
     elsewhere = os.environ | {"KERAS_BACKEND": "jax"}
     done = subprocess.run([sys.executable, "-c", code], capture_output=True, text=True, timeout=300, env=elsewhere)
     assert (done.returncode, done.stderr) == (3, "real\n")
+
+
+@pytest.mark.skipif(sys.platform == "win32", reason="needs POSIX signals")
+@pytest.mark.parametrize(("again", "status"), [(False, 0), (True, 130)])
+def test_only_the_second_ctrl_c_gives_up_a_fit(tmp_path, again, status):
+    body = f"""
+    from kbinn_tf.base import pace
+    with finishing_early(), pace.paced(None, None):
+        print(flush=True)
+        while not pace.overdue():
+            time.sleep(0.01)
+        if {again}:
+            signal.raise_signal(signal.SIGINT)
+        time.sleep(1.5)
+    return 0
+    """
+    found, errors = interrupted(body, tmp_path)
+    assert (found, "best fit so far" in errors) == (status, True)

@@ -71,7 +71,8 @@ def test_the_exact_model_is_the_answer_where_process_noise_takes_the_sensors_pla
     result = kb.identify(plant.system, record)
     assert result.focus == "simulation"
     assert values(result) == pytest.approx(plants.scipy_fit(plant._replace(record=record))[0], rel=0.01)
-    assert np.isfinite(result.parameters["lag"].network_value)
+    assert np.isnan(result.parameters["lag"].network_value)
+    assert result.other.parameters["lag"].network_value != pytest.approx(result.parameters["lag"].value, rel=0.01)
 
 
 @pytest.mark.parametrize("kind", [kind for kind in plants.RIGHT if "drifting" not in kind])

@@ -3,6 +3,7 @@ import subprocess
 
 import numpy as np
 import pytest
+import tensorflow as tf
 
 import kbinn_tf as kb
 from experiments import c_filter, triggers
@@ -23,10 +24,13 @@ def test_the_fit_is_scipys(kind):
     assert 0.8 < row["standard error over SciPy's"] < 1.25
 
 
-def test_the_networks_follow_the_jumps_and_say_what_they_cannot_move(relay):
-    assert relay.parameters["lag"].network_value == pytest.approx(600, rel=0.02)
-    assert np.isnan(relay.parameters["high"].network_value)
-    assert "did not move high, low" in relay.notes[0]
+def test_networks_claim_no_estimate_and_follow_the_jumps_for_an_export(relay):
+    assert all(np.isnan(each.network_value) for each in relay.parameters.values())
+    assert "network_value is NaN" in relay.notes[0]
+    rig = RIGS["relay"]
+    mean = relay._served.trajectory(tf.constant(rig.time))[0][:, 0]
+    assert relay._served.trajectory.__self__.trained is not None
+    assert np.std(mean - rig.path(rig.time, *rig.truth.values())) < rig.noise
     assert relay.validation[0].free_run < 0.06
 
 

@@ -22,4 +22,6 @@ def fitted():
     )
     voltage = 2 * path.y[0] + 1 + np.random.default_rng(0).normal(0, 0.02, len(time))
     voltage[400] += 30
-    return kb.identify(system, kb.Record(time, {"voltage": voltage}), kb.Options(restarts=0, robust=True))
+    return kb.identify(
+        system, kb.Record(time, {"voltage": voltage}), kb.Options(restarts=0, robust=True, focus="prediction")
+    )

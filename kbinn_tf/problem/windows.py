@@ -1,0 +1,61 @@
+"""Records whose run starts again from the data after each window of time.
+
+Where a window opens, the filter's covariance widens as at an unknown start. That integrates the window's start out, so
+the likelihood is that of least squares with a start for each window, and it has no further unknowns.
+"""
+
+import dataclasses
+import itertools
+import math
+
+import numpy as np
+
+from kbinn_tf.base.errors import InputError
+from kbinn_tf.model.series import Series, Window
+from kbinn_tf.problem.problem import Problem, Scales
+from kbinn_tf.problem.starts import INITIAL_SPREAD
+
+# Each window of the ladder is so many times as long as the one before, and the shortest has about so many rows.
+_LONGER, _FEWEST_ROWS = 4, 10
+
+
+def for_simulation(problem: Problem, scales: Scales, length: float) -> Problem:
+    """Without undeclared process noise, and in windows of that length if some record is longer."""
+    window = None
+    if length < problem.duration:
+        # A mode that triggers switch is no quantity that the samples could correct.
+        modes = problem.model.triggers.jumping & np.array([x.process_noise == 0 for x in problem.system.states])
+        window = Window(length, np.where(modes, 0.0, INITIAL_SPREAD * scales.size) ** 2)
+    return dataclasses.replace(_in_windows(problem, window), exact=True)
+
+
+def for_prediction(problem: Problem) -> Problem:
+    return dataclasses.replace(_in_windows(problem, None), exact=False)
+
+
+def ladder_of(problem: Problem) -> list[float]:
+    """Lengths of windows from the shortest up. The last is infinite."""
+    shortest = _FEWEST_ROWS * max(each.spacing for each in problem.series)
+    count = int(math.log(max(problem.duration / shortest, 1.0), _LONGER))
+    return [*(problem.duration / _LONGER**power for power in range(count, 0, -1)), math.inf]
+
+
+def check_window(problem: Problem, length: float) -> None:
+    """A window's start uses up one sample for each state."""
+    windows = sum(len(pieces_of(each, length)) for each in problem.series)
+    if length < problem.duration and problem.samples <= windows * problem.model.states:
+        spacing = max(each.spacing for each in problem.series)
+        raise InputError(
+            f"A window of {length:g} holds no more samples than its start needs, since they are about {spacing:.3g} "
+            f"apart. Give it in the record's unit of time, and at least {_FEWEST_ROWS * spacing:.3g} or so."
+        )
+
+
+def pieces_of(series: Series, length: float) -> list[slice]:
+    """The rows of each window."""
+    edges = [0, *np.flatnonzero(series.openings(length)).tolist(), len(series.time)]
+    return list(itertools.starmap(slice, itertools.pairwise(edges)))
+
+
+def _in_windows(problem: Problem, window: Window | None) -> Problem:
+    return dataclasses.replace(problem, series=[dataclasses.replace(each, window=window) for each in problem.series])
