@@ -121,7 +121,7 @@ def fitted_of(fit: Fit, account: Account, noisy: Fit) -> Fitted:
         numbers=numbers,
         firm=posterior.firm,
         ridges=posterior.ridges,
-        integration=noisy.integration,
+        integration=noisy.integration.tighter(1.0),
         scales=fit.scales,
         robust=fit.robust,
         seed=fit.seed,

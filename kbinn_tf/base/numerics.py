@@ -2,6 +2,7 @@
 
 import contextlib
 import functools
+import gc
 import os
 import threading
 from collections.abc import Iterator
@@ -12,19 +13,25 @@ from threadpoolctl import ThreadpoolController
 
 from kbinn_tf.base.errors import InputError
 
+# Tracing makes many lasting objects, and by default each 70,000 of them start a visit to all of TensorFlow's.
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
-class _OneBlasThread:
-    """The limit is the process's. So the first thread to enter sets it, and the last to leave lifts it."""
+
+class _ProcessSettings:
+    """One BLAS thread, and rare garbage collections. The first thread to enter sets them, and the last lifts them."""
 
     def __init__(self) -> None:
         self._lock = threading.Lock()
         self._inside = 0
         self._limit: Any = None
+        self._thresholds = gc.get_threshold()
 
     def __enter__(self) -> None:
         with self._lock:
             if not self._inside:
                 self._limit = _libraries().limit(limits=1, user_api="blas")
+                self._thresholds = first, *others = gc.get_threshold()
+                gc.set_threshold(first and max(first, _OBJECTS_BETWEEN_COLLECTIONS), *others)
             self._inside += 1
 
     def __exit__(self, *_: object) -> None:
@@ -32,16 +39,17 @@ class _OneBlasThread:
             self._inside -= 1
             if not self._inside:
                 self._limit.restore_original_limits()
+                gc.set_threshold(*self._thresholds)
 
 
-_one_blas_thread = _OneBlasThread()
+_process_settings = _ProcessSettings()
 
 
 @contextlib.contextmanager
 def numerics() -> Iterator[None]:
     """Trial steps overflow by design, and the matrices are too small for a second BLAS thread to help."""
     check_not_forked()
-    with np.errstate(all="ignore"), _one_blas_thread:
+    with np.errstate(all="ignore"), _process_settings:
         yield
 
 

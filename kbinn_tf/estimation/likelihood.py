@@ -48,6 +48,7 @@ class Likelihood:
         self.problem, self._group = unknowns.problem, group
         series = [each if group == 1 else averaged(self.problem, each, group) for each in self.problem.series]
         self._chunks = Chunks(self.problem.model, series)
+        self._by_block: dict[int, SampleLikelihood] = {}
         self.rows = len(self._chunks.outputs)
         self.dear = self.rows * self.problem.model.states**2 > _DEAR
         self._block_rows, self._usual_substeps = -(-self.rows // _SCORE_BLOCKS), 0
@@ -179,9 +180,12 @@ class Likelihood:
         return taken
 
     def _samples(self, rows: slice) -> SampleLikelihood:
-        return SampleLikelihood(
-            self._chunks.outputs[rows], self._chunks.censored[rows], self.problem.model.sensors, self.robust
-        )
+        if rows.start not in self._by_block:
+            chunks, sensors = self._chunks, self.problem.model.sensors
+            self._by_block[rows.start] = SampleLikelihood(
+                chunks.outputs[rows], chunks.censored[rows], sensors, self.robust
+            )
+        return self._by_block[rows.start]
 
     def _sweep(self, lanes: np.ndarray) -> Sweep:
         start = self.unknowns.starts(lanes)

@@ -1,7 +1,9 @@
 """What the samples add to the log-likelihood, to its slope and to the information, from the filter's innovations."""
 
 import functools
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 import tensorflow as tf
@@ -16,7 +18,8 @@ from kbinn_tf.graph.sensors import RAREST, Sensors
 _STEP = 1e-4
 
 
-class SampleLikelihood(NamedTuple):
+@dataclass(frozen=True, eq=False)
+class SampleLikelihood:
     """[rows, outputs]."""
 
     values: np.ndarray
@@ -26,9 +29,20 @@ class SampleLikelihood(NamedTuple):
 
     def densities(self, innovation: np.ndarray, variance: np.ndarray) -> np.ndarray:
         """[lanes, rows, outputs], and 0 where a sample is missing."""
-        seen, density = np.isfinite(self.values), np.zeros(innovation.shape)
-        density[:, seen] = self._exact(seen, innovation[:, seen], variance[:, seen])[0]
+        seen, density = self._seen, np.zeros(innovation.shape)
+        if seen.all():
+            flat = (each.reshape(len(each), -1) for each in (innovation, variance))
+            return self._exact_where_seen(*flat)[0].reshape(innovation.shape)
+        density[:, seen] = self._exact_where_seen(innovation[:, seen], variance[:, seen])[0]
         return density
+
+    @functools.cached_property
+    def _seen(self) -> np.ndarray:
+        return np.isfinite(self.values)
+
+    @functools.cached_property
+    def _exact_where_seen(self) -> Callable[[np.ndarray, np.ndarray], list[np.ndarray]]:
+        return self._exact(self._seen)
 
     def slopes(self, innovation: np.ndarray, variance: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """Each row's score [rows, unknowns], and a root of the information [unknowns, rows, 2 × outputs].
@@ -66,10 +80,12 @@ class SampleLikelihood(NamedTuple):
     def _of_kind(self, kind: str, special: np.ndarray) -> np.ndarray:
         return (np.array(self.sensors.kinds) == kind)[np.nonzero(special)[1]]
 
-    def _exact(self, special: np.ndarray, innovation: np.ndarray, variance: np.ndarray) -> list[np.ndarray]:
+    def _exact(self, special: np.ndarray) -> Callable[[np.ndarray, np.ndarray], list[np.ndarray]]:
+        """TFP's density at those samples, as a function of their innovations and variances."""
         marks = self._of_kind("counts", special), self._of_kind("lognormal", special), self.censored[special]
         exact = _exact_function(self.robust, *(bool(each.any()) for each in marks))
-        return exact(*map(tf.constant, (innovation, variance, self.values[special], *marks)))
+        known = list(map(tf.constant, (self.values[special], *marks)))
+        return lambda innovation, variance: exact(tf.constant(innovation), tf.constant(variance), *known)
 
     def _differences(self, special: np.ndarray, innovation: np.ndarray, variance: np.ndarray) -> tuple[np.ndarray, ...]:
         """The density's slopes in the standardised innovation and the log-variance; their coupling; `below_limit`'s.
@@ -83,7 +99,7 @@ class SampleLikelihood(NamedTuple):
         coupling = np.where(counts, (mean - 2 * variance) / (mean * std), 0.0)
         step = _STEP * np.where(counts, np.minimum(mean / std, 1.0), 1.0)
         moves, growth = np.array([[0], [1], [-1], [0], [0]]) * step, np.array([[0], [0], [0], [1], [2]]) * _STEP
-        at, kept = self._exact(special, innovation + moves * std, variance * (1 + coupling * moves + growth))
+        at, kept = self._exact(special)(innovation + moves * std, variance * (1 + coupling * moves + growth))
         return (at[1] - at[2]) / (2 * step), (4 * at[3] - 3 * at[0] - at[4]) / (2 * _STEP), coupling, kept[0]
 
 

@@ -13,7 +13,7 @@ from kbinn_tf.filtering.density import below_limit
 from kbinn_tf.graph.algebra import apply, identity, noise_covariance, product, transpose, wrap
 from kbinn_tf.graph.linearisation import Model
 from kbinn_tf.integration.crossings import Levels, Surfaces, fired, stopped
-from kbinn_tf.integration.integrators import Field, Tolerance, Trial
+from kbinn_tf.integration.integrators import MAX_TURN, Field, Tolerance, Trial
 from kbinn_tf.integration.substeps import Clock, Prediction, integrate
 
 # An innovation of this many standard deviations has half its weight in the robust filter.
@@ -30,6 +30,7 @@ class FilterConstants(NamedTuple):
     resolution: Any  # the time to which a kink is located, and the substep of a state stuck at a jump
     robust: Any  # 1 to give outliers no weight and 0 otherwise, or None where that is known ahead
     single: bool = False  # whether the arithmetic will be done in floats
+    turn: Any = MAX_TURN
 
 
 class Interval(NamedTuple):
@@ -121,7 +122,7 @@ def predict(
     field = Field(rate, linearise, branches if switches.moving or model.bounded else None, switches.jumps)
     rounding, sliver = _roundings(setting)
     clock = Clock(timed_branches, rounding * tf.abs(span.start) + sliver * length) if switches.timed else None
-    tolerance = Tolerance(setting.tolerance, relative)
+    tolerance = Tolerance(setting.tolerance, relative, setting.turn)
     if not model.triggers:
         end = integrate(bounded, field, clock, (mean, covariance), length, tolerance, setting.resolution)
         return _after_event(model, end, span)

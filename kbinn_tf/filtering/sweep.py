@@ -13,7 +13,7 @@ from kbinn_tf.filtering.step import FilterConstants, interval_of, predict, row_s
 from kbinn_tf.graph.algebra import LARGE, identity, product
 from kbinn_tf.graph.linearisation import Model, once_per_model
 from kbinn_tf.graph.llvm import WIDTH
-from kbinn_tf.integration.integrators import explicit_step, exponential_step, rosenbrock_step
+from kbinn_tf.integration.integrators import MAX_TURN, explicit_step, exponential_step, rosenbrock_step
 from kbinn_tf.integration.row_loop import CHUNK_ROWS, RowLoop, flattened
 from kbinn_tf.model.series import Series
 
@@ -36,6 +36,7 @@ class Integration:
     resolution: float
     group: int = 1  # how many rows a search may average
     relative: float | None = None  # with it, a state that is certain is integrated alone, to this share of its value
+    turn: float = MAX_TURN
 
     @property
     def integrator(self) -> Any:
@@ -43,7 +44,7 @@ class Integration:
 
     def tighter(self, factor: float) -> "Integration":
         relative = self.relative and self.relative / factor
-        return dataclasses.replace(self, tolerance=self.tolerance / factor, relative=relative)
+        return dataclasses.replace(self, tolerance=self.tolerance / factor, relative=relative, turn=MAX_TURN)
 
 
 class Start(NamedTuple):
@@ -93,7 +94,8 @@ class Sweep:
         integrator = rosenbrock_step if self._certain else integration.integrator
         self._loop = filter_loop(model, integrator, chunks.scheduled, chunks.marked)
         tolerance = integration.tolerance * (_DEPTH if self._certain else 1.0)
-        shared = np.r_[tolerance, reopened, integration.resolution, robust, integration.relative or 0.0]
+        settings = integration.resolution, robust, integration.relative or 0.0, integration.turn
+        shared = np.r_[tolerance, reopened, settings]
         records, _, lanes = start.mean.shape
         shared = np.broadcast_to(shared[:, None], (records, len(shared), lanes))
         self._constants = np.concatenate([*start, shared], axis=1)
@@ -195,12 +197,11 @@ def filter_loop(model: Model, integrator: Any, scheduled: bool, marked: bool) ->
 
     def advance(carried: tf.Tensor, constants: tf.Tensor, row: tf.Tensor) -> list[tf.Tensor]:
         left, mean, *matrices = tf.split(carried, carried_sizes)
-        *own, tolerance, reopened, shared = tf.split(constants, [*constant_sizes, n, n, 3])
-        start, (resolution, robust, relative), opens = Start(*own), tf.unstack(shared), row[1] > 0
-        setting, span = (
-            FilterConstants(*start[:3], tolerance, resolution, robust),
-            interval_of(model, row[LABELS:], marked),
-        )
+        *own, tolerance, reopened, shared = tf.split(constants, [*constant_sizes, n, n, 4])
+        start, opens = Start(*own), row[1] > 0
+        resolution, robust, relative, turn = tf.unstack(shared)
+        setting = FilterConstants(*start[:3], tolerance, resolution, robust, turn=turn)
+        span = interval_of(model, row[LABELS:], marked)
         mean = tf.where(left < 0, np.float64("nan"), tf.where(opens, start.mean, mean))
         if certain:
             nothing = tf.zeros([n, n, tf.shape(row)[1]], tf.float64)
@@ -224,5 +225,5 @@ def filter_loop(model: Model, integrator: Any, scheduled: bool, marked: bool) ->
             after, kept = [*after, last], [*kept, last]
         return [flattened(after), flattened(kept)]
 
-    sizes = sum(carried_sizes), sum(constant_sizes) + 2 * n + 3, LABELS + row_size(model, scheduled, marked)
+    sizes = sum(carried_sizes), sum(constant_sizes) + 2 * n + 4, LABELS + row_size(model, scheduled, marked)
     return RowLoop(advance, sizes, unroll=certain or n < LARGE)

@@ -10,7 +10,7 @@ from kbinn_tf.graph.algebra import apply, identity, product, sandwich, transpose
 from kbinn_tf.graph.sparse_lu import UNPIVOTED
 
 # The most that an explicit step may turn or decay the fastest mode, in radians.
-_MAX_TURN = 0.3
+MAX_TURN = 0.3
 # Of the difference for ∂f/∂t, as a share of the step. Its error is the square of this.
 _TIME_STEP = 1e-3
 _LAST = [-7.502846399306121, 2.561846144803919, -11.627539656261098, -0.18268767659942256, 0.030198172008377946]
@@ -51,6 +51,7 @@ class Field(NamedTuple):
 class Tolerance(NamedTuple):
     absolute: tf.Tensor  # [states, lanes]
     relative: float | tf.Tensor
+    turn: float | tf.Tensor = MAX_TURN
 
 
 class Trial(NamedTuple):
@@ -88,7 +89,7 @@ def explicit_step(
         # Across a switch those terms can cancel, and only the stages' whole spread bounds the error.
         error = tf.where(crossed, 2 * (tf.abs(k2 - k1) + tf.abs(k3 - k1) + tf.abs(k4 - k1)), error)
     excess = _excess(step / 6 * error, result, tolerance)
-    return Trial(result, covariance, product(midway, midway), excess, turn / _MAX_TURN, crossed)
+    return Trial(result, covariance, product(midway, midway), excess, turn / tolerance.turn, crossed)
 
 
 def exponential_step(

@@ -34,9 +34,10 @@ class Partition:
         return places[:, :-1]
 
     def split(self, vector: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        return vector[self.shared], np.concatenate([vector, np.zeros_like(vector, shape=(1, *vector.shape[1:]))])[
-            self.private
-        ]
+        if not self.private.size:
+            return vector[self.shared], np.zeros((*self.private.shape, *vector.shape[1:]), vector.dtype)
+        padded = np.concatenate([vector, np.zeros_like(vector, shape=(1, *vector.shape[1:]))])
+        return vector[self.shared], padded[self.private]
 
     def join(self, shared: np.ndarray, private: np.ndarray) -> np.ndarray:
         vector = np.zeros((self.size + 1, *shared.shape[1:]))
@@ -75,7 +76,9 @@ class Information(NamedTuple):
         `layout` has the entries of all the unknowns, where the blocks cover only some.
         """
         layout = entries if layout is None else layout
-        private, group = _grouped(layout[:, (layout != layout[0]).any(axis=0) & (size > MOST_DENSE)], size)
+        if size <= MOST_DENSE:
+            return _dense(size, entries, blocks)
+        private, group = _grouped(layout[:, (layout != layout[0]).any(axis=0)], size)
         partition = Partition(size, np.delete(np.arange(size), private[private >= 0]), private)
         (records, width), shared = private.shape, len(partition.shared)
         record, place = np.where(entries < 0, -1, partition.places[:, entries])
@@ -142,17 +145,12 @@ class Information(NamedTuple):
                 self.scaled(1.0 * free).plus(1.0 * ~free)._eliminated((gradient - self @ held) * free)
             )
             eigenvalues, axes = np.linalg.eigh(schur)
-            root, box = (
-                np.sqrt(np.maximum(eigenvalues, 1e-13)),
-                (lower[self.partition.shared], upper[self.partition.shared]),
-            )
-            shared = (
-                lsq_linear(
-                    root[:, None] * axes.T, axes.T @ pull / root, box, method="bvls", tol=1e-15, max_iter=10 * len(pull)
-                ).x
-                if len(pull)
-                else pull
-            )
+            root = np.sqrt(np.maximum(eigenvalues, 1e-13))
+            box = lower[self.partition.shared], upper[self.partition.shared]
+            shared = axes @ (axes.T @ pull / root**2)
+            if not np.all((box[0] <= shared) & (shared <= box[1])):
+                matrix, target = root[:, None] * axes.T, axes.T @ pull / root
+                shared = lsq_linear(matrix, target, box, method="bvls", tol=1e-15, max_iter=10 * len(pull)).x
             wanted = held + self.partition.join(shared, follows @ np.append(-shared, 1.0))
             step = np.clip(wanted, lower, upper)
             if not (outside := (step != wanted) & (self.partition.places[0] >= 0)).any():
@@ -183,6 +181,14 @@ class Information(NamedTuple):
         # Rounding gives every unknown a trace of each flat direction, which must not count as uncertainty.
         ridges = ridges.scaled(scale * flat)
         return Inverse(firm.scaled(scale) + ridges.scaled(100 / np.sqrt(_FLAT)), firm.scaled(scale), ridges, flat)
+
+
+def _dense(size: int, entries: np.ndarray, blocks: np.ndarray) -> Information:
+    """With all the unknowns in the corner."""
+    corner, records = np.zeros((size + 1, size + 1)), len(entries)
+    np.add.at(corner, (entries[:, :, None], entries[:, None]), blocks)
+    partition = Partition(size, np.arange(size), np.zeros((records, 0), int))
+    return Information(partition, corner[:-1, :-1], np.zeros((records, 0, size)), np.zeros((records, 0, 0)))
 
 
 @dataclass(frozen=True, eq=False)

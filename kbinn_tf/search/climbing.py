@@ -16,6 +16,7 @@ from kbinn_tf.estimation.unknowns import Unknowns
 from kbinn_tf.filtering.jumps import jumps_along, with_events
 from kbinn_tf.filtering.smoother import smooth
 from kbinn_tf.filtering.sweep import Integration, tracks
+from kbinn_tf.integration.integrators import MAX_TURN
 from kbinn_tf.problem.first_guess import FirstGuess, first_guess
 from kbinn_tf.problem.probes import Path
 from kbinn_tf.problem.problem import Estimate, Problem
@@ -189,7 +190,10 @@ def _refined_to_the_errors(likelihood: Likelihood, values: np.ndarray, held: boo
     """A free run's errors are correlated, and steps that are small beside their effect are not worth taking."""
     slack = likelihood.correlation_time(values)
     while True:
-        refined = refine(likelihood.with_slack(slack), values, held, goal)
+        # Nor need the start's covariance be exact. Its error grows with the fourth power of a step's turn.
+        integration = dataclasses.replace(likelihood.integration, turn=min(MAX_TURN * slack**0.25, 1.0))
+        loose = Likelihood(likelihood.unknowns, integration, likelihood.robust).with_slack(slack)
+        refined = refine(loose, values, held, goal)
         values, before = refined.optimum.at.values, slack
         if not np.isfinite(refined.optimum.at.log_posterior):
             return refined

@@ -31,7 +31,7 @@ def the_guess(search: Search) -> Iterator[Proposal]:
     yield Refining(first.estimate) if problem.model.triggers and options.refine else Training(first)
     if search.best.trained is None or not options.refine:
         return
-    if problem.certain or _height_of_the_guess(search.best) > search.best.refined.optimum.at.log_posterior:
+    if problem.certain or (may_be_false(search.best) and _is_below_the_guess(search.best)):
         yield Refining(first.estimate)
 
 
@@ -96,11 +96,11 @@ def _can_move(fit: Fit) -> bool:
     return not fit.failed and bool(len(fit.problem.free))
 
 
-def _height_of_the_guess(fit: Fit) -> float:
+def _is_below_the_guess(fit: Fit) -> bool:
     """With that fit's noise levels and starts."""
     likelihood, values = fit.refined.likelihood, fit.refined.optimum.at.values.copy()
     values[likelihood.unknowns.parameters] = fit.problem.free.guess
-    return float(likelihood.compare(values[None])[0])
+    return bool(likelihood.compare(values[None])[0] > fit.refined.optimum.at.log_posterior)
 
 
 def _points_around(fit: Fit, hidden: np.ndarray) -> Iterator[tuple[np.ndarray, float]]:
