@@ -29,15 +29,19 @@ FAILURE = FitWarning(
 
 UNFINISHED = FitWarning(
     "unfinished",
-    "The fit was cut short, by its time limit or by Ctrl-C, so there may be a better one. Give it more time, or go on "
-    "from these values with system.with_parameters(guess=result).",
+    "The fit was cut short, by its time limit or by Ctrl-C, so there may be a better one. If it had reached no "
+    "maximum, there are no intervals. Give it more time, or go on with system.with_parameters(guess=result).",
 )
 
 
 def warnings_of(fit: Fit, account: Account, rejected: Fit | None = None) -> list[FitWarning]:
     """The fit for prediction that `rejected` the model can say what that lacks, and the free run's cannot."""
+    if fit.refined.optimum.cut:
+        return []  # Whatever is amiss at such a point has one cause, which `UNFINISHED` names.
     mismatch = _mismatch(rejected or fit) or _hold(fit)
-    return [*mismatch, *_of_the_maximum(fit), *identifiability_warnings(fit, account), *_outliers(fit)]
+    # Samples that a free run misses, and single steps do not, are the model's fault.
+    outliers = _outliers(fit) if rejected is None or outliers_of(rejected) else []
+    return [*mismatch, *_of_the_maximum(fit), *identifiability_warnings(fit, account), *outliers]
 
 
 def mendable_warnings(fit: Fit) -> list[FitWarning]:
@@ -56,7 +60,9 @@ def criterion_warning(fit: Fit, other: Fit) -> FitWarning:
     apart = [entry for entry in np.argsort(-gaps)[:_LISTED_VALUES] if gaps[entry] >= np.clip(gaps.max(), 0, 2)]
     listed = tuple(fit.problem.free.names[entry] for entry in apart)
     values = ", ".join(f"{other.written(entry)} instead of {fit.written(entry, named=False)}" for entry in apart)
-    ratio = improvement(fit.free_run, other.free_run)
+    window = min(fit.problem.window, other.problem.window)
+    ratio = improvement(fit.run_in_windows(window), other.run_in_windows(window))
+    within = f" in windows of {window:.3g}" if window < np.inf else ""
     steps = "predict each sample best from those before it, which suits a state estimator or a disturbed system"
     runs = "are least squares on the free run, which suits simulation and the design of a controller"
     if fit.problem.exact:
@@ -65,8 +71,8 @@ def criterion_warning(fit: Fit, other: Fit) -> FitWarning:
         mine, theirs, focus, size = steps, runs, "simulation", f"{ratio:.2g} times smaller"
     message = (
         f"The model is only approximate, so its values depend on what is minimised. These {mine}. The other fit has "
-        f"{values or 'other functions'}, and a free-run error {size}. Its values {theirs}. That fit is result.other, "
-        f'which can predict and export too; or ask for it alone with --focus={focus} (focus="{focus}").'
+        f"{values or 'other functions'}, and a free-run error {size}{within}. Its values {theirs}. That fit is "
+        f'result.other, which can predict and export too; or ask for --focus={focus} (focus="{focus}").'
     )
     return FitWarning("criterion", message, listed)
 

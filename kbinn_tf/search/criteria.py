@@ -85,14 +85,12 @@ def _simulation_beside(prediction: Search) -> Search | None:
     fit, climber = prediction.best, prediction.climber
     if fit.failed or not fit.has_undeclared_noise or must_stop():
         return None
-    if is_rejected(fit) and not records_differ(fit):
-        found = _longest_followed(climber, fit, ladder_of(fit.problem))
-    elif is_rejected(fit) or may_be_off_track(fit) or fit.problem.free.shrinkage or _may_run_closer(fit):
-        found = _in_windows(climber, fit, math.inf)
-    else:
+    if not (is_rejected(fit) or may_be_off_track(fit) or fit.problem.free.shrinkage or _may_run_closer(fit)):
         return None
+    # Windows would only stand in for a random force, or for what differs between the records.
+    ladder = ladder_of(fit.problem) if fit.checks.patterned and not records_differ(fit) else [math.inf]
     # Process noise can hide a false maximum, such as a delay that is a period too short.
-    return found.run([a_scan])
+    return _longest_followed(climber, fit, ladder).run([a_scan])
 
 
 def _may_run_closer(fit: Fit) -> bool:
@@ -164,12 +162,13 @@ def _with_noise_of(noisy: Estimate, estimate: Estimate) -> Estimate:
 
 def _facts(stepping: Fit, running: Fit) -> Facts:
     rejected = is_rejected(stepping)
-    errors = running.outlook.separate if records_differ(stepping) else running.run_in_windows(running.problem.window)
+    window = running.problem.window
+    errors = running.outlook.separate if records_differ(stepping) else running.run_in_windows(window)
     return Facts(
         rejected=rejected,
         follows=follows(running, errors, stepping.one_step),
         apart=_outside(stepping, running) or (rejected and _outside(running, stepping)),
-        closer=improvement(stepping.free_run, running.free_run),
+        closer=improvement(stepping.run_in_windows(window), running.run_in_windows(window)),
         by_chance=not rejected and (not running.checks.patterned or stepping.has_random_force),
     )
 

@@ -86,7 +86,7 @@ def test_without_time_it_makes_one_climb_and_asks_for_no_other():
 
 def test_a_fit_that_is_cut_before_any_maximum_has_no_intervals(tmp_path):
     result = kb.identify(spring(), spring_record(), kb.Options(time_limit=1e-6))
-    assert (result.status, result.warnings[0].code) == ("doubtful", "unfinished")
+    assert (result.status, [each.code for each in result.warnings]) == ("doubtful", ["unfinished"])
     assert (result.parameters["k"].std_error, result.parameters["k"].interval) == (np.inf, (0, np.inf))
     assert np.isinf(result.predict([0.0, 1.0]).interval["x"]).all()
     reopened = kb.Result.read(result.save(tmp_path), spring())
