@@ -23,6 +23,7 @@ _OPERATIONS: dict[str, Any] = {
     **{"Neg": lambda x: -x, "Square": lambda x: x * x, "Maximum": ca.fmax, "Minimum": ca.fmin, "SelectV2": ca.if_else},
     **{"Less": ca.lt, "LessEqual": ca.le, "Greater": ca.gt, "GreaterEqual": ca.ge, "Equal": ca.eq, "NotEqual": ca.ne},
     **{"LogicalAnd": ca.logic_and, "LogicalOr": ca.logic_or, "LogicalNot": ca.logic_not, "Round": ca.floor},
+    "IsNan": lambda x: ca.SX(0),  # It only hides operands from a compiler's rewriting.
 }
 _LONG = 1e8
 # An estimated noise level σ is the residual √(2 log σ + this), as in pyPESTO.
