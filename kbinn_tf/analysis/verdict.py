@@ -38,7 +38,7 @@ def warnings_of(fit: Fit, account: Account, rejected: Fit | None = None) -> list
     """The fit for prediction that `rejected` the model can say what that lacks, and the free run's cannot."""
     if fit.refined.optimum.cut:
         return []  # Whatever is amiss at such a point has one cause, which `UNFINISHED` names.
-    mismatch = _mismatch(rejected or fit) or _hold(fit)
+    mismatch = (_mismatch(rejected) if rejected else []) or _mismatch(fit) or _hold(fit)
     # Samples that a free run misses, and single steps do not, are the model's fault.
     outliers = _outliers(fit) if rejected is None or outliers_of(rejected) else []
     return [*mismatch, *_of_the_maximum(fit), *identifiability_warnings(fit, account), *outliers]

@@ -16,7 +16,7 @@ from kbinn_tf.analysis.verdict import records_differ
 from kbinn_tf.base.options import Options
 from kbinn_tf.base.pace import announce, must_stop
 from kbinn_tf.problem.first_guess import FirstGuess
-from kbinn_tf.problem.problem import Estimate, Problem
+from kbinn_tf.problem.problem import Problem
 from kbinn_tf.problem.windows import for_simulation, ladder_of
 from kbinn_tf.search.choice import Facts, choose
 from kbinn_tf.search.climbing import Climber, Proposal, Refining
@@ -146,18 +146,15 @@ def _if_likelier(running: Fit) -> Source:
     def source(search: Search) -> Iterator[Proposal]:
         if running.failed:
             return
-        noisy: Estimate = search.best.estimate
-        estimate = running.estimate._replace(process_variance=search.climber.first.estimate.process_variance)
+        exact = running.estimate._replace(process_variance=search.climber.first.estimate.process_variance)
+        levels = search.best.estimate
+        noisy = exact._replace(process_variance=levels.process_variance, noise_variance=levels.noise_variance)
         if running.score > search.best.score:
-            yield Refining(estimate, exactly=True)
-        elif search.climber.matched(start := _with_noise_of(noisy, estimate))[1] > search.best.score:
-            yield Refining(start)
+            yield Refining(exact, exactly=True)
+        elif search.climber.matched(noisy)[1] > search.best.score:
+            yield Refining(noisy)
 
     return source
-
-
-def _with_noise_of(noisy: Estimate, estimate: Estimate) -> Estimate:
-    return estimate._replace(process_variance=noisy.process_variance, noise_variance=noisy.noise_variance)
 
 
 def _facts(stepping: Fit, running: Fit) -> Facts:

@@ -8,15 +8,6 @@ from tests.exchange import event_models, writing
 from tests.exchange.writing import event, rule, sbml, species
 
 
-@pytest.fixture
-def read(tmp_path):
-    def read(text):
-        (tmp_path / "model.xml").write_text(text, "utf-8")
-        return kb.read_sbml(tmp_path / "model.xml")
-
-    return read
-
-
 def delay(value):
     return f"<delay>{writing.math(value)}</delay>"
 

@@ -18,16 +18,6 @@ from kbinn_tf.exchange.parsing import MathML, parsed
 from tests.exchange import writing
 from tests.exchange.writing import EXCHANGE, event, libsbml, reaction, rule, sbml, species
 
-
-@pytest.fixture
-def read(tmp_path):
-    def read(text):
-        (tmp_path / "model.xml").write_text(text, "utf-8")
-        return kb.read_sbml(tmp_path / "model.xml")
-
-    return read
-
-
 LOCAL = '<listOfLocalParameters><localParameter id="k" value="0.3"/></listOfLocalParameters>'
 EVERYTHING = sbml(
     species=[
