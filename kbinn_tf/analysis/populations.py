@@ -18,7 +18,8 @@ _FEWEST_RECORDS = 6
 def variation_of(fit: Fit) -> dict[str, Variation]:
     found, covariance, free = {}, fit.posterior.covariance, fit.problem.free
     for place, block, link in free.shrinkage.populations:
-        value, (upper, lower) = block.spread(fit.evidence.now[place]), map(block.spread, fit.evidence.interval(place))
+        value = block.spread(fit.evidence.now[place])
+        upper, lower = map(block.spread, fit.evidence.interval(place) if fit.is_maximum else (-np.inf, np.inf))
         (median, *_), own = block.entries.T
         shared = covariance.columns(np.array([median]))[:, 0]
         given_median = covariance.diagonal[own] - shared[own] ** 2 / shared[median]

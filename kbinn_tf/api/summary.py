@@ -77,7 +77,9 @@ def _result_of(
     assessed = [_assessed(fit, account, held_out, options)] if account else []
     trials = assessed[0].trials if assessed else []
     variation, functions = ({}, {}) if fit.failed else (variation_of(fit), _functions(fit))
-    warnings += population_warnings(variation, problem.free) + validation_warnings(trials)
+    if account and fit.is_maximum:
+        warnings += population_warnings(variation, problem.free)
+    warnings += validation_warnings(trials)
     notes = _notes(fit, account, held_out, options) + range_notes(functions)  # type: ignore[arg-type]
     focus = _focus(fit) if options.focus == "auto" else options.focus
     log_likelihood = fit.log_likelihood

@@ -123,3 +123,9 @@ def test_theophylline_as_published():
 def test_refusals(given, message):
     with pytest.raises(kb.InputError, match=message):
         kb.Parameter("k", 1.0, varies=True, **given)
+
+
+def test_a_population_that_is_cut_short_has_no_intervals():
+    result = kb.identify(problems.MOTOR, RECORDS, kb.Options(time_limit=1e-6))
+    assert [each.code for each in result.warnings] == ["unfinished"]
+    assert result.variation["lag"].interval == (0, np.inf)
