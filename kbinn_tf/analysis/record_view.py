@@ -6,7 +6,7 @@ from dataclasses import dataclass
 import numpy as np
 
 from kbinn_tf.analysis.nonlinearity import dropped_share
-from kbinn_tf.analysis.residuals import innovation_std, normalised
+from kbinn_tf.filtering.residuals import innovation_std, normalised
 from kbinn_tf.filtering.smoother import smooth
 from kbinn_tf.filtering.sweep import Integration, Start, Track, track, tracks
 from kbinn_tf.model.series import Series

@@ -15,7 +15,7 @@ from kbinn_tf.estimation.curvature import inverse_information
 from kbinn_tf.estimation.likelihood import Evaluation, Likelihood
 from kbinn_tf.estimation.process_noise import earned, price
 from kbinn_tf.estimation.refinement import climb, integration_for, with_cheaper_integrator
-from kbinn_tf.estimation.scoring import Optimum, difference_steps, fineness_of, maximise
+from kbinn_tf.estimation.scoring import Optimum, difference_steps, maximise
 from kbinn_tf.estimation.unknowns import Unknowns
 
 # In log-likelihood. The curvature supplies the last step.
@@ -55,7 +55,7 @@ class Filter:
         optimum, likelihood = fitted.state, self._likelihood
         wanted = optimum.fitted & ~self._unknowns.variances
         wanted[self._own[self._space.allowed]] = True
-        at, fineness = optimum.at, fineness_of(likelihood.problem)
+        at, fineness = optimum.at, likelihood.fineness
         # The first pass only sizes the differences, which must be wide where the equations jump.
         for _ in range(1 + likelihood.problem.model.switches.jumps):
             steps = difference_steps(self._unknowns, at.values, at.information, fineness)

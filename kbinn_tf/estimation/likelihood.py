@@ -18,11 +18,15 @@ from kbinn_tf.filtering.chunks import Chunks
 from kbinn_tf.filtering.sweep import Integration, Sweep
 from kbinn_tf.integration.row_loop import CHUNK_ROWS
 from kbinn_tf.problem.blocks import Information
+from kbinn_tf.problem.problem import Problem
 
-_SCORE_BLOCKS = 24
+SCORE_BLOCKS = 24
 _LANES_AT_ONCE = 64
 # In rows × states²: from here on a pass with all its lanes takes seconds.
 _DEAR = 1_000_000
+# The difference step, in standard errors: for smooth equations, and for those that jump.
+# A narrow difference misses that a jump comes earlier or later, and takes a small cliff for great precision.
+_FINE, _WIDE = 1e-4, 4.0
 
 
 class Evaluation(NamedTuple):
@@ -33,6 +37,10 @@ class Evaluation(NamedTuple):
     information: Information
     block_scores: np.ndarray  # [blocks, unknowns]: the gradient of consecutive stretches of the data
     substeps: int  # the most that a chunk took
+
+
+def fineness_of(problem: Problem) -> float:
+    return _WIDE if problem.model.switches.jumps else _FINE
 
 
 class Likelihood:
@@ -51,7 +59,16 @@ class Likelihood:
         self._by_block: dict[int, SampleLikelihood] = {}
         self.rows = len(self._chunks.outputs)
         self.dear = self.rows * self.problem.model.states**2 > _DEAR
-        self._block_rows, self._usual_substeps = -(-self.rows // _SCORE_BLOCKS), 0
+        self._block_rows, self._usual_substeps = -(-self.rows // SCORE_BLOCKS), 0
+
+    @property
+    def filter(self) -> str:
+        return "sampled" if self.integration.sampled else "extended"
+
+    @property
+    def fineness(self) -> float:
+        """The width of its differences, in standard errors."""
+        return fineness_of(self.problem)
 
     @property
     def work(self) -> int:
@@ -75,14 +92,12 @@ class Likelihood:
 
     def evaluate(self, values: np.ndarray, steps: np.ndarray | None = None, budget: int | None = None) -> Evaluation:
         """Derivatives are taken in each unknown whose entry in `steps` is not zero."""
-        size, chunks, layout = len(values), self._chunks, self.unknowns.entries
+        size, chunks = len(values), self._chunks
+        steps = np.zeros(size) if steps is None else (values + steps) - values
+        entries, lanes = self._lanes(values, steps)
         # The last entry stands for an unknown that a record does not have.
-        steps = np.append(np.zeros(size) if steps is None else (values + steps) - values, 0.0)
-        entries = layout[:, (used := (steps[layout] != 0).any(axis=0))]
-        (records, count), moves = entries.shape, np.where(steps != 0, steps, np.inf)
-        shifts = np.zeros((count + 1, size + 1))
-        shifts[1 + np.arange(count), entries] = steps[entries]
-        sweep, total, blocks = self._sweep(values + shifts[:, :-1]), 0.0, np.zeros((records, count, count))
+        (records, count), moves = entries.shape, np.append(np.where(steps != 0, steps, np.inf), np.inf)
+        sweep, total, blocks = self._sweep(lanes), 0.0, np.zeros((records, count, count))
         scores = np.zeros((self.rows // self._block_rows + 1, size + 1))
         for block in chunks.blocks:
             (innovation, variance), samples = sweep.advance(block, budget), self._samples(block.rows)
@@ -95,23 +110,47 @@ class Likelihood:
             pieces = np.union1d(openings, np.flatnonzero(np.diff(stretch)) + 1)
             np.add.at(scores, (stretch[pieces, None], varied[pieces]), np.add.reduceat(row_scores, pieces))
             if not np.isfinite(total + blocks[block.records].sum()):
-                nothing = np.zeros(size), Information.summed(size, entries, np.zeros_like(blocks), layout)
-                return Evaluation(values, -np.inf, -np.inf, *nothing, np.zeros((1, size)), 0)
+                break
+        else:
+            self._usual_substeps = sweep.substeps
+        return self._evaluation(values, entries, total, scores, blocks, sweep.substeps)
 
-        self._usual_substeps, prior = sweep.substeps, self.problem.free.prior(values[self.unknowns.parameters])
+    def _lanes(self, values: np.ndarray, steps: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Each record's entry that a lane moves, [records, lanes − 1]; and the lanes' values, the first unmoved."""
+        layout, steps = self.unknowns.entries, np.append(steps, 0.0)
+        entries = layout[:, (steps[layout] != 0).any(axis=0)]
+        shifts = np.zeros((entries.shape[1] + 1, len(steps)))
+        shifts[1 + np.arange(entries.shape[1]), entries] = steps[entries]
+        return entries, values + shifts[:, :-1]
+
+    def _evaluation(
+        self,
+        values: np.ndarray,
+        entries: np.ndarray,
+        total: float,
+        scores: np.ndarray,
+        blocks: np.ndarray,
+        substeps: int,
+    ) -> Evaluation:
+        """From the samples' log-likelihood, its scores by stretch, and each record's information over its entries."""
+        size, layout = len(values), self.unknowns.entries
+        if not np.isfinite(total + blocks.sum()):
+            nothing = np.zeros(size), Information.summed(size, entries, np.zeros_like(blocks), layout)
+            return Evaluation(values, -np.inf, -np.inf, *nothing, np.zeros((1, size)), 0)
+        prior = self.problem.free.prior(values[self.unknowns.parameters])
         slope, curvature = (np.r_[part, np.zeros(size - len(part))] for part in prior[1:])
         gradient, shares = scores.sum(axis=0)[:-1], None
         if self.problem.free.shrinkage:
             total += self._shrinkage(values[None])[0]
-            shares = self._add_shrinkage(values, np.flatnonzero(used), gradient, blocks)
+            shares = self._add_shrinkage(
+                values, np.flatnonzero(np.isin(layout, entries[entries >= 0]).any(axis=0)), gradient, blocks
+            )
         information = Information.summed(size, entries, blocks, layout).plus(curvature)
         if shares is not None:
             information = information.scaled(
                 np.sqrt(np.clip(1 - np.nan_to_num(shares / information.diagonal), 0.01, 1))
             )
-        return Evaluation(
-            values, total, total - prior.cost, gradient - slope, information, scores[:, :-1], sweep.substeps
-        )
+        return Evaluation(values, total, total - prior.cost, gradient - slope, information, scores[:, :-1], substeps)
 
     def compare(self, lanes: np.ndarray) -> np.ndarray:
         """The log-posterior of each row of values [lanes, unknowns]."""

@@ -15,7 +15,6 @@ from kbinn_tf.estimation.likelihood import Evaluation, Likelihood
 from kbinn_tf.estimation.unknowns import Unknowns
 from kbinn_tf.problem.blocks import Information
 from kbinn_tf.problem.parameters import NUDGE
-from kbinn_tf.problem.problem import Problem
 
 # A gain of 0.005 in log-likelihood is a step of a tenth of a standard error.
 TOLERANCE = 0.005
@@ -24,9 +23,8 @@ _STEPS, _STEPS_EACH = 50, 5
 _WIDEST_RADIUS = 2.0
 # In e-folds, a variance may move this many times as far as a parameter.
 _VARIANCE_REACH = 4.0
-# The difference step, in standard errors: for smooth equations, for those with kinks, and for those that jump.
-# A narrow difference misses that a jump comes earlier or later, and takes a small cliff for great precision.
-_FINE, _COARSE, _WIDE = 1e-4, 0.5, 4.0
+# The difference step for equations with kinks, in standard errors.
+_COARSE = 0.5
 _FEW_LANES = 12
 _PACE_STEPS = 8
 
@@ -53,7 +51,7 @@ def maximise(
     `information` from a point nearby sizes the first differences. A climb that at its present pace would not reach
     the `goal` in the steps that it has left is given up.
     """
-    unknowns, fineness = likelihood.unknowns, fineness_of(likelihood.problem)
+    unknowns, fineness = likelihood.unknowns, likelihood.fineness
     tolerance *= likelihood.slack
     steps = difference_steps(unknowns, values, information, fineness)
     now = likelihood.evaluate(values, steps * fitted)
@@ -103,10 +101,6 @@ def maximise(
             now = wide if np.isfinite(wide.log_posterior) else now
     steps = difference_steps(unknowns, now.values, now.information, fineness)
     return Optimum(now, steps, remaining, history, fitted, cut=remaining >= tolerance and must_stop())
-
-
-def fineness_of(problem: Problem) -> float:
-    return _WIDE if problem.model.switches.jumps else _FINE
 
 
 def difference_steps(

@@ -1,6 +1,7 @@
-"""One step of the continuous-discrete extended Kalman filter: predict to a sample, then use it.
+"""One step of the continuous-discrete Kalman filter: predict to a sample, then use it.
 
-Everything has a last axis of independent lanes: perturbed parameters in a fit, streams in an export.
+The extended filter takes f and g at the mean. The sampled one, which has `draws`, takes their moments over the belief.
+Everything has a last axis of independent lanes: perturbed parameters in a fit, streams in an export, or particles.
 """
 
 from collections.abc import Callable
@@ -9,15 +10,21 @@ from typing import Any, NamedTuple
 import numpy as np
 import tensorflow as tf
 
-from kbinn_tf.filtering.density import below_limit
-from kbinn_tf.graph.algebra import apply, identity, noise_covariance, product, transpose, wrap
+from kbinn_tf.filtering.conditioning import Sample, conditioned, joint_belief
+from kbinn_tf.graph.algebra import apply, identity, noise_covariance, product, root
 from kbinn_tf.graph.linearisation import Model
+from kbinn_tf.graph.moments import moments_of
 from kbinn_tf.integration.crossings import Levels, Surfaces, fired, stopped
-from kbinn_tf.integration.integrators import MAX_TURN, Field, Tolerance, Trial
-from kbinn_tf.integration.substeps import Clock, Prediction, integrate
+from kbinn_tf.integration.integrators import MAX_TURN, Bend, Field, Tolerance, Trial, matching_moments
+from kbinn_tf.integration.substeps import Clock, Prediction, in_one_step, integrate
 
-# An innovation of this many standard deviations has half its weight in the robust filter.
-_OUTLIER_SIZE = 4.5
+
+class Draws(NamedTuple):
+    """Of the standard normal, for the moments."""
+
+    points: np.ndarray  # [states, draws]
+    from_point: bool = False  # whether each interval is one short step from a point, as a particle's is
+    reach: Any = 1.0  # [lanes]: 0 where the filter is to be the extended one
 
 
 class FilterConstants(NamedTuple):
@@ -31,6 +38,13 @@ class FilterConstants(NamedTuple):
     robust: Any  # 1 to give outliers no weight and 0 otherwise, or None where that is known ahead
     single: bool = False  # whether the arithmetic will be done in floats
     turn: Any = MAX_TURN
+    draws: Draws | None = None
+
+    def offsets(self, covariance: tf.Tensor) -> tf.Tensor:
+        """The draws for that covariance, less their mean, as [states, draws, lanes]."""
+        assert self.draws is not None
+        factor = root(covariance, 1e-6 if self.single else 1e-15) * self.draws.reach
+        return product(factor, tf.constant(self.draws.points[:, :, None]))
 
 
 class Interval(NamedTuple):
@@ -79,7 +93,7 @@ def predict(
     holds = np.array(model.linear_holds, dtype=float).reshape(-1, 1)
     slope = tf.math.divide_no_nan((span.end_inputs - span.start_inputs) * holds, length)
 
-    def bend(at: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
+    def curve(at: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
         """What cubic inputs add to the straight line, and to its slope."""
         square, cube = tf.split(span.bends, 2)
         return at * (at - length) * (square + cube * (at + length)), square * (2 * at - length) + cube * (
@@ -88,7 +102,7 @@ def predict(
 
     def arguments(x: tf.Tensor, at: tf.Tensor) -> tuple[tf.Tensor, ...]:
         inputs = span.start_inputs + slope * at if holds.any() else span.start_inputs
-        return x, inputs if span.bends is None else inputs + bend(at)[0], setting.parameters, span.start + at
+        return x, inputs if span.bends is None else inputs + curve(at)[0], setting.parameters, span.start + at
 
     def linearise(x: tf.Tensor, at: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
         f = model.dynamics(*arguments(x, at))
@@ -103,6 +117,10 @@ def predict(
         value = value if span.rate is None else value + span.rate
         return tf.where(model.is_held(x, value), _float(0), value) if model.bounded else value
 
+    def bend(x: tf.Tensor, at: tf.Tensor, spread: tf.Tensor) -> Bend:
+        found = _bend(model, setting, _within_bounds(model, x, setting.offsets(spread)), *arguments(x, at))
+        return found if not model.bounded else _unless_held(model, found, x)
+
     def branches(x: tf.Tensor, at: tf.Tensor) -> tf.Tensor:
         own = [model.state_branches(*arguments(x, at))] if switches.moving else []
         return tf.concat([*own, tf.sign(model.inside(x) - x)], 0) if model.bounded else own[0]
@@ -110,7 +128,7 @@ def predict(
     def timed_branches(at: tf.Tensor) -> tf.Tensor:
         inputs, tangent = span.start_inputs, slope
         if span.bends is not None:
-            offset, turn = bend(at)
+            offset, turn = curve(at)
             inputs, tangent = inputs + offset - turn * at, slope + turn
         return model.timed_branches(inputs, tangent, setting.parameters, span.start, at)[0]
 
@@ -118,17 +136,21 @@ def predict(
         trial = integrator(*given)
         return trial._replace(mean=model.inside(trial.mean))
 
+    if setting.draws is not None:
+        integrator = matching_moments(integrator, setting.draws.from_point)
     switches = model.switches
-    field = Field(rate, linearise, branches if switches.moving or model.bounded else None, switches.jumps)
+    field = Field(rate, linearise, branches if switches.moving or model.bounded else None, switches.jumps, bend)
     rounding, sliver = _roundings(setting)
     clock = Clock(timed_branches, rounding * tf.abs(span.start) + sliver * length) if switches.timed else None
     tolerance = Tolerance(setting.tolerance, relative, setting.turn)
+    if setting.draws is not None and setting.draws.from_point:
+        return _after_event(model, in_one_step(bounded, field, clock, (mean, covariance), length, tolerance), span)
     if not model.triggers:
         end = integrate(bounded, field, clock, (mean, covariance), length, tolerance, setting.resolution)
         return _after_event(model, end, span)
 
     def inputs(at: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor]:
-        return arguments(mean, at)[1], slope if span.bends is None else slope + bend(at)[1]
+        return arguments(mean, at)[1], slope if span.bends is None else slope + curve(at)[1]
 
     # An input's step or an event can also carry a level across zero.
     within, zero = _surfaces(model, span, setting, inputs), tf.zeros_like(length)
@@ -144,6 +166,32 @@ def predict(
         before, end = within.levels(end.mean, length), _after_event(model, end, span)
         end = _at_once(_surfaces(model, span, setting, span.end_inputs), before, end, length, setting)
     return end._replace(mean=model.inside(end.mean))
+
+
+def _bend(model: Model, setting: FilterConstants, offsets: tf.Tensor, x: tf.Tensor, *arguments: tf.Tensor) -> Bend:
+    """Where a draw leaves the domain of f there is none."""
+    centre, spread = model.dynamics(x, *arguments), moments_of(model.dynamics, x, offsets, *arguments)
+    noise = tf.zeros_like(centre.state)
+    if centre.noise is not None:
+        noise = spread.noise_covariance(setting.process_variance)
+        noise -= noise_covariance(centre.noise, setting.process_variance)
+    parts = spread.value - centre.value, spread.state - centre.state, noise
+    return Bend(*(tf.where(tf.math.is_finite(each), each, _float(0)) for each in parts))
+
+
+def _within_bounds(model: Model, x: tf.Tensor, offsets: tf.Tensor) -> tf.Tensor:
+    """The offsets, cut short alike on both sides, so that the draws keep their mean."""
+    if not model.bounded:
+        return offsets
+    room = tf.expand_dims(tf.maximum(tf.minimum(x - model.lower[:, None], model.upper[:, None] - x), 0), 1)
+    return tf.maximum(tf.minimum(offsets, room), -room)
+
+
+def _unless_held(model: Model, bend: Bend, x: tf.Tensor) -> Bend:
+    held = (x <= model.lower[:, None]) | (x >= model.upper[:, None])
+    return bend._replace(
+        rate=tf.where(held, _float(0), bend.rate), jacobian=tf.where(held[:, None], _float(0), bend.jacobian)
+    )
 
 
 def _after_event(model: Model, end: Prediction, span: Interval) -> Prediction:
@@ -215,71 +263,24 @@ def update(model: Model, prior: Prediction, span: Interval, setting: FilterConst
 
     That needs no matrix inverse, and is exact for correlated noise with any samples missing.
     """
-    mean, covariance, sensors = prior.mean, prior.covariance, model.sensors
-    levels, (scatter, censored) = setting.noise_variance, _marks(model, span)
+    levels, (scatter, censored) = setting.noise_variance, marks_of(model, span)
     if scatter is not None:
         levels = levels * tf.pad(scatter, [(0, model.levels - model.outputs), (0, 0)], constant_values=1)
-    if model.read_states is not None:
-        rows = list(model.read_states)
-    else:
-        g = model.measurement(mean, span.end_inputs, setting.parameters, span.end)
-        cross = product(g.state, covariance)
-        spread = product(cross, transpose(g.state))
-        if model.noisy_measurement and sensors.of_kind("lognormal").any():
-            # A logarithm's noise is a share of the value, and enters below.
-            shares = apply(tf.square(g.noise), levels) / tf.maximum(tf.square(g.value), 1e-200)
-            spread += noise_covariance(g.noise * ~sensors.of_kind("lognormal")[:, None, None], levels)
-        elif model.noisy_measurement:
-            spread += noise_covariance(g.noise, levels)
-        mean = tf.concat([mean, g.value], 0)
-        covariance = tf.concat([tf.concat([covariance, transpose(cross)], 1), tf.concat([cross, spread], 1)], 0)
-        rows = [model.states + index for index in range(model.outputs)]
+    offsets = None
+    if setting.draws is not None and model.read_states is None:
+        offsets = _within_bounds(model, prior.mean, setting.offsets(prior.covariance))
+    point = span.end_inputs, setting.parameters, span.end
+    joint = joint_belief(model, prior.mean, prior.covariance, point, levels, offsets)
 
-    innovations, variances, levels = [], [], tf.unstack(levels)
-    for index, (row, sample) in enumerate(zip(rows, tf.unstack(span.outputs), strict=True)):
-        if np.isfinite(limit := sensors.limits[index]):
-            sample = tf.where(sample < limit, _float(limit), sample)
-        missing, value, innovation = tf.math.is_nan(sample), mean[row], sample - mean[row]
-        if logarithmic := sensors.kinds[index] == "lognormal":
-            missing = missing | (sample <= 0)
-            relative = (
-                shares[index]
-                if model.noisy_measurement
-                else sensors.variance(index, tf.ones_like(value), levels, setting.parameters)
-            )
-            value = _between(value, covariance[row, row], tf.where(missing, _float(1), sample), relative)
-            innovation = value * tf.math.log(sample / value) + value - mean[row]
-        if model.noisy_measurement:
-            noise = relative * tf.square(value) if logarithmic else 0.0
-        else:
-            noise = sensors.variance(index, value, levels, setting.parameters)
-        column = tf.where(missing, _float(0), covariance[row])
-        innovation = tf.where(missing, _float(0), wrap(innovation) if model.angles[index] else innovation)
-        variance = tf.where(missing, _float(1), column[row] + noise)
-        expected, learnt, used = innovation, column, 1.0
-        if (below := censored[index]) is not None:
-            shift, share = below_limit(innovation * tf.math.rsqrt(variance))
-            expected = tf.where(below, shift * tf.sqrt(variance), innovation)
-            used = tf.where(below, share, _float(1))
-            learnt = used * column
-        if setting.robust is None:
-            gain = column / variance
-        else:
-            weight = inlier_weight(setting.robust * tf.square(expected) / variance)
-            gain, used = column * (weight / variance), used * weight
-        mean = mean + gain * expected
-        before, covariance = covariance[row] if setting.single else None, covariance - tf.expand_dims(gain, 1) * learnt
-        if before is not None:
-            # In the measured row that difference is of nearly equal numbers. As a product it keeps its digits.
-            left, own = (
-                before * tf.where(missing, _float(1), 1 - used + used * noise / variance),
-                np.arange(before.shape[0]) == row,
-            )
-            covariance = tf.where(own[:, None, None], left[None], tf.where(own[:, None], left[:, None], covariance))
-        if logarithmic:
-            innovation, variance = innovation / value, tf.where(missing, variance, variance / tf.square(value))
+    innovations, variances, by_level = [], [], tf.unstack(levels)
+    for index, value in enumerate(tf.unstack(span.outputs)):
+        sample = Sample(index, value, censored[index], by_level, setting.parameters)
+        joint, innovation, variance = conditioned(
+            model, joint, sample, setting.draws is not None, setting.robust, setting.single
+        )
         innovations.append(innovation)
         variances.append(variance)
+    mean, covariance = joint.mean, joint.covariance
     if model.read_states is None:
         mean, covariance = mean[: model.states], covariance[: model.states, : model.states]
     mean = shifted(model, span, setting, prior.mean, mean, covariance)
@@ -297,19 +298,13 @@ def shifted(
     return model.inside(after)
 
 
-def _marks(model: Model, span: Interval) -> tuple[tf.Tensor | None, list[Any]]:
+def marks_of(model: Model, span: Interval) -> tuple[tf.Tensor | None, list[Any]]:
     """Each sample's variance as a multiple of its level, and by output whether it is censored. None is never."""
     if span.marks is None:
         limits = enumerate(model.sensors.limits)
         return None, [span.outputs[index] <= limit if np.isfinite(limit) else None for index, limit in limits]
     scatter, censored = tf.split(span.marks, 2)
     return tf.where(scatter > 0, scatter, _float(1)), tf.unstack(censored > 0)
-
-
-def _between(mean: tf.Tensor, variance: tf.Tensor, sample: tf.Tensor, relative: tf.Tensor) -> tf.Tensor:
-    """Where to linearise a logarithm: at a certain prediction, and the nearer the sample the vaguer that is."""
-    share = tf.math.divide_no_nan(variance, variance + relative * tf.abs(mean) * sample)
-    return tf.maximum((1 - share) * mean + share * sample, 1e-30 * sample)
 
 
 def interval_of(model: Model, row: tf.Tensor, marked: bool = False) -> Interval:
@@ -331,14 +326,6 @@ def row_size(model: Model, scheduled: bool, marked: bool = False) -> int:
 def _columns(model: Model, scheduled: bool, marked: bool) -> list[int]:
     more = [2 * model.inputs] * model.cubic + [model.states] * 3
     return [2, model.inputs, model.inputs, *more * scheduled, *[2 * model.outputs] * marked, model.outputs]
-
-
-def inlier_weight(squared_size: Any) -> Any:
-    """1 for an ordinary innovation. The slow tail lets a filter that has lost track find it again."""
-    ratio = squared_size / _OUTLIER_SIZE**2
-    square = ratio * ratio
-    core = 1 / (1 + square * square * square)
-    return core + (1 - core) / (1 + squared_size)
 
 
 def _float(value: float) -> tf.Tensor:

@@ -9,10 +9,11 @@ import numpy as np
 import tensorflow as tf
 
 from kbinn_tf.filtering.chunks import LABELS, Block, Chunks, scheduled_rows
-from kbinn_tf.filtering.step import FilterConstants, interval_of, predict, row_size, update
+from kbinn_tf.filtering.step import Draws, FilterConstants, interval_of, predict, row_size, update
 from kbinn_tf.graph.algebra import LARGE, identity, product
 from kbinn_tf.graph.linearisation import Model, once_per_model
 from kbinn_tf.graph.llvm import WIDTH
+from kbinn_tf.graph.moments import few_draws
 from kbinn_tf.integration.integrators import MAX_TURN, explicit_step, exponential_step, rosenbrock_step
 from kbinn_tf.integration.row_loop import CHUNK_ROWS, RowLoop, flattened
 from kbinn_tf.model.series import Series
@@ -37,6 +38,12 @@ class Integration:
     group: int = 1  # how many rows a search may average
     relative: float | None = None  # with it, a state that is certain is integrated alone, to this share of its value
     turn: float = MAX_TURN
+    sampled: bool = False  # whether the moments of f and g come from draws
+
+    @property
+    def extended(self) -> "Integration":
+        """For a free run, whose mean is the path without any noise."""
+        return dataclasses.replace(self, sampled=False)
 
     @property
     def integrator(self) -> Any:
@@ -90,9 +97,10 @@ class Sweep:
         reopened = window.variance if window else np.zeros(n)
         uncertain = start.variance.any() or start.process_variance.any() or reopened.any()
         certain = integration.relative is not None and not uncertain
-        self._certain = certain and filter_loop(model, rosenbrock_step, chunks.scheduled, chunks.marked).native
+        layout = chunks.scheduled, chunks.marked
+        self._certain = certain and filter_loop(model, rosenbrock_step, *layout, False).native
         integrator = rosenbrock_step if self._certain else integration.integrator
-        self._loop = filter_loop(model, integrator, chunks.scheduled, chunks.marked)
+        self._loop = filter_loop(model, integrator, *layout, bool(integration.sampled and uncertain))
         tolerance = integration.tolerance * (_DEPTH if self._certain else 1.0)
         settings = integration.resolution, robust, integration.relative or 0.0, integration.turn
         shared = np.r_[tolerance, reopened, settings]
@@ -185,7 +193,7 @@ def forecasts(
 
 
 @once_per_model
-def filter_loop(model: Model, integrator: Any, scheduled: bool, marked: bool) -> RowLoop:
+def filter_loop(model: Model, integrator: Any, scheduled: bool, marked: bool, sampled: bool) -> RowLoop:
     """It carries the substeps that are left, the mean, the covariance, and the transition since a record's own row.
 
     With `rosenbrock_step` the last two are zero, and are neither carried nor kept. With triggers, it also carries
@@ -194,13 +202,14 @@ def filter_loop(model: Model, integrator: Any, scheduled: bool, marked: bool) ->
     n, certain = model.states, integrator is rosenbrock_step
     carried_sizes, constant_sizes = [1, n, *[n * n] * (0 if certain else 2)], [model.parameters, n, model.levels, n, n]
     carried_sizes += [1] * bool(model.triggers)
+    draws = Draws(few_draws(n)) if sampled else None
 
     def advance(carried: tf.Tensor, constants: tf.Tensor, row: tf.Tensor) -> list[tf.Tensor]:
         left, mean, *matrices = tf.split(carried, carried_sizes)
         *own, tolerance, reopened, shared = tf.split(constants, [*constant_sizes, n, n, 4])
         start, opens = Start(*own), row[1] > 0
         resolution, robust, relative, turn = tf.unstack(shared)
-        setting = FilterConstants(*start[:3], tolerance, resolution, robust, turn=turn)
+        setting = FilterConstants(*start[:3], tolerance, resolution, robust, turn=turn, draws=draws)
         span = interval_of(model, row[LABELS:], marked)
         mean = tf.where(left < 0, np.float64("nan"), tf.where(opens, start.mean, mean))
         if certain:

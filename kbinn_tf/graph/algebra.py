@@ -72,3 +72,13 @@ def noise_covariance(gain: tf.Tensor | None, variances: tf.Tensor) -> tf.Tensor:
 def wrap(angle: tf.Tensor) -> tf.Tensor:
     """The same angle between −π and π."""
     return angle - 2 * math.pi * tf.floor(angle / (2 * math.pi) + 0.5)
+
+
+def root(covariance: tf.Tensor, rounding: float = 1e-15) -> tf.Tensor:
+    """Cholesky's lower factor, also of a singular matrix. A pivot counts as no less than `rounding` of its variance."""
+    columns, left, size = [], covariance, covariance.shape[0]
+    for index in range(size):
+        pivot = tf.maximum(left[index, index], rounding * tf.abs(covariance[index, index]) + 1e-300)
+        columns.append(left[index] * tf.math.rsqrt(pivot) * (np.arange(size) >= index)[:, None])
+        left -= tf.expand_dims(columns[-1], 1) * columns[-1]
+    return tf.stack(columns, 1)

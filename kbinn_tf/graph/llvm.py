@@ -14,7 +14,6 @@ from kbinn_tf.graph.scalars import Loop, Node, Scalar, as_single, blocks_of
 
 # Four doubles fill an AVX register. LLVM splits them on processors with narrower ones.
 WIDTH = 4
-REAL, _SINGLE, _MASK = f"<{WIDTH} x double>", f"<{WIDTH} x float>", f"<{WIDTH} x i1>"
 
 _BINARY = {"AddV2": "fadd contract", "Sub": "fsub contract", "Mul": "fmul contract", "RealDiv": "fdiv"}
 _BINARY |= {"Less": "fcmp olt", "LessEqual": "fcmp ole", "Greater": "fcmp ogt", "GreaterEqual": "fcmp oge"}
@@ -77,12 +76,15 @@ _LOOK_UPS = {"GatherV2": (_GATHER, ""), "UpperBound": (_BISECTION, "ole"), "Lowe
 class Assembly:
     """The text of a function's body, and of what that calls. A value is its type and its name, as LLVM writes it."""
 
-    def __init__(self, load: Callable[["Assembly", str, int], str], block: str, single: bool = False) -> None:
+    def __init__(
+        self, load: Callable[["Assembly", str, int], str], block: str, single: bool = False, width: int = WIDTH
+    ) -> None:
         """`load` gives the value of an input from its name and index. The body begins within `block`.
 
         With `single`, each number is rounded to a float, which shows what a processor without doubles would get.
         """
-        self._single = single
+        self._single, self.width = single, width
+        self.real, self._mask = f"<{width} x double>", f"<{width} x i1>"
         self.lines: list[str] = []
         self.definitions: dict[str, str] = {}
         self._tables: dict[tuple[float, ...], int] = {}
@@ -101,11 +103,11 @@ class Assembly:
         if isinstance(scalar, Node):
             return self._values[scalar]
         if isinstance(scalar, bool):
-            return f"{_MASK} splat (i1 {str(scalar).lower()})"
+            return f"{self._mask} splat (i1 {str(scalar).lower()})"
         return (
             scalar
             if isinstance(scalar, str)
-            else f"{REAL} splat ({_double(as_single(scalar) if self._single else scalar)})"
+            else f"{self.real} splat ({_double(as_single(scalar) if self._single else scalar)})"
         )
 
     def _run(self, nodes: Sequence[Node]) -> None:
@@ -121,9 +123,10 @@ class Assembly:
                 self._values[node] = self._rounded(self._apply(node.kind, *node.parts, table=node.detail))
 
     def _rounded(self, value: str) -> str:
-        if not self._single or _split(value)[0] != REAL:
+        if not self._single or _split(value)[0] != self.real:
             return value
-        return self.emit(REAL, f"fpext {self.emit(_SINGLE, f'fptrunc {value} to {_SINGLE}')} to {REAL}")
+        floats = f"<{self.width} x float>"
+        return self.emit(self.real, f"fpext {self.emit(floats, f'fptrunc {value} to {floats}')} to {self.real}")
 
     def _loop(self, loop: Loop) -> None:
         """It runs while the condition holds in any lane. The other lanes keep their values."""
@@ -137,7 +140,7 @@ class Assembly:
         tested = getattr(loop.condition, "number", 0)
         self._run([node for node in self._blocks[loop] if node.number <= tested])
         going = self.value(loop.condition)
-        some = self._call("i1", f"llvm.vector.reduce.or.v{WIDTH}i1", going)
+        some = self._call("i1", f"llvm.vector.reduce.or.v{self.width}i1", going)
         self.lines.append(f"br {some}, label %{name}.body, label %{name}.end")
         self._open(f"{name}.body")
         self._run([node for node in self._blocks[loop] if node.number > tested])
@@ -161,64 +164,67 @@ class Assembly:
         values = list(map(self.value, parts))
         if kind in _BINARY:
             instruction, own = _BINARY[kind], _split(values[0])[0]
-            if own == _MASK and "Equal" in kind:
+            if own == self._mask and "Equal" in kind:
                 instruction = "icmp eq" if kind == "Equal" else "icmp ne"
             return self.emit(
-                _MASK if "cmp" in instruction else own, f"{instruction} {values[0]}, {_split(values[1])[1]}"
+                self._mask if "cmp" in instruction else own, f"{instruction} {values[0]}, {_split(values[1])[1]}"
             )
         if kind == "SelectV2":
             return self.emit(_split(values[1])[0], f"select {', '.join(values)}")
         if kind == "Neg":
-            return self.emit(REAL, f"fneg {values[0]}")
+            return self.emit(self.real, f"fneg {values[0]}")
         if kind in _INSTRUCTIONS:
-            return self._call(REAL, f"llvm.{_INSTRUCTIONS[kind]}.v{WIDTH}f64", *values)
+            return self._call(self.real, f"llvm.{_INSTRUCTIONS[kind]}.v{self.width}f64", *values)
         name = kind.lower() if table is None else f"{kind}{self._tables.setdefault(table, len(self._tables))}"
         if name not in self.definitions:
-            self.definitions[name] = _tanh() if kind == "Tanh" else _lane_by_lane(name, kind, table, len(values))
-        return self.emit(REAL, f"call {REAL} @{name}.lanes({', '.join(values)})")
+            self.definitions[name] = (
+                _tanh(self.width) if kind == "Tanh" else _lane_by_lane(name, kind, table, len(values), self.width)
+            )
+        return self.emit(self.real, f"call {self.real} @{name}.lanes({', '.join(values)})")
 
     def _call(self, result: str, intrinsic: str, *values: str) -> str:
         self.definitions[intrinsic] = f"declare {result} @{intrinsic}({', '.join(_split(each)[0] for each in values)})"
         return self.emit(result, f"call {result} @{intrinsic}({', '.join(values)})")
 
 
-def _lane_by_lane(name: str, kind: str, table: tuple[float, ...] | None, count: int) -> str:
+def _lane_by_lane(name: str, kind: str, table: tuple[float, ...] | None, count: int, width: int) -> str:
     """A function of the C library, or a look-up in a table, applied to each lane."""
+    real = f"<{width} x double>"
     if table is None:
         lines = [f"declare double @{name}({', '.join(['double'] * count)}) nounwind"]
     else:
         text, comparison = _LOOK_UPS[kind]
         lines = [f"@{name}.table = internal constant [{len(table)} x double] [{', '.join(map(_double, table))}]"]
         lines.append(text.format(name=name, size=len(table), comparison=comparison))
-    arguments, result = ", ".join(f"{REAL} %x{place}" for place in range(count)), "poison"
-    lines.append(f"define internal {REAL} @{name}.lanes({arguments}) nounwind {{")
-    for lane in range(WIDTH):
-        lines += [f"%x{place}.{lane} = extractelement {REAL} %x{place}, i32 {lane}" for place in range(count)]
+    arguments, result = ", ".join(f"{real} %x{place}" for place in range(count)), "poison"
+    lines.append(f"define internal {real} @{name}.lanes({arguments}) nounwind {{")
+    for lane in range(width):
+        lines += [f"%x{place}.{lane} = extractelement {real} %x{place}, i32 {lane}" for place in range(count)]
         lines.append(f"%y{lane} = call double @{name}({', '.join(f'double %x{at}.{lane}' for at in range(count))})")
-        lines.append(f"%result{lane} = insertelement {REAL} {result}, double %y{lane}, i32 {lane}")
+        lines.append(f"%result{lane} = insertelement {real} {result}, double %y{lane}, i32 {lane}")
         result = f"%result{lane}"
-    return "\n".join([*lines, f"ret {REAL} {result}", "}"])
+    return "\n".join([*lines, f"ret {real} {result}", "}"])
 
 
-def _tanh() -> str:
+def _tanh(width: int) -> str:
     """On all lanes at once, since a network has dozens. It is m/(m + 2) for m = e²ˣ − 1.
 
     With 2x = k·log 2 + r, m = 2ᵏ(eʳ − 1) + 2ᵏ − 1, and Taylor's series to r¹³ gives eʳ − 1 to rounding.
     """
-    body, whole = Assembly(lambda *_: "", "entry"), f"<{WIDTH} x i64>"
-    f = body._apply
+    body, whole = Assembly(lambda *_: "", "entry", width=width), f"<{width} x i64>"
+    f, real = body._apply, body.real
     # Beyond 20 the result is 1. Adding 1.5·2⁵² rounds to a whole number, which then stands in the lowest bits.
-    twice, shift = f("Mul", f("Minimum", f("Maximum", f"{REAL} %x", -20.0), 20.0), 2.0), 1.5 * 2**52 + 1023
+    twice, shift = f("Mul", f("Minimum", f("Maximum", f"{real} %x", -20.0), 20.0), 2.0), 1.5 * 2**52 + 1023
     shifted = f("AddV2", f("Mul", twice, 1 / math.log(2)), shift)
     rest = f("Sub", twice, f("Mul", f("Sub", shifted, shift), math.log(2)))
     series: Scalar = 1 / math.factorial(13)
     for power in range(12, 0, -1):
         series = f("AddV2", f("Mul", series, rest), 1 / math.factorial(power))
     bits = body.emit(whole, f"shl {body.emit(whole, f'bitcast {shifted} to {whole}')}, splat (i64 52)")
-    factor = body.emit(REAL, f"bitcast {bits} to {REAL}")
+    factor = body.emit(real, f"bitcast {bits} to {real}")
     grown = f("AddV2", f("Mul", factor, f("Mul", series, rest)), f("Sub", factor, 1.0))
     result = f("RealDiv", grown, f("AddV2", grown, 2.0))
-    return "\n".join([f"define internal {REAL} @tanh.lanes({REAL} %x) nounwind {{", *body.lines, f"ret {result}", "}"])
+    return "\n".join([f"define internal {real} @tanh.lanes({real} %x) nounwind {{", *body.lines, f"ret {result}", "}"])
 
 
 def _split(value: str) -> tuple[str, str]:

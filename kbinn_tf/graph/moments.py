@@ -1,16 +1,86 @@
-"""The mean and variance of each output for a Gaussian state, which L3 needs."""
+"""The moments of f and g for a Gaussian state, from draws: for the networks' loss, and for the sampled filter."""
 
+import functools
 import itertools
+from collections.abc import Callable
+from typing import Any, NamedTuple
 
 import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from kbinn_tf.graph.linearisation import Model
+from kbinn_tf.graph.algebra import noise_covariance, product, transpose
+from kbinn_tf.graph.linearisation import Linearisation, Model
 
 _MAX_NODES = 256
 # Of mirrored draws. The moments only weigh the samples, for which an error of a fifth in the nonlinear part is enough.
 _PAIRS = 32
+# A filter's step is compiled with each of its draws, so it takes few, and the best of so many sets.
+_FEW_PAIRS, _CANDIDATES = 8, 256
+
+
+class Moments(NamedTuple):
+    """Of f or g over the draws, as the line that fits them. The last axis holds the lanes."""
+
+    value: tf.Tensor  # [results]: the mean
+    state: tf.Tensor  # [results, states]: the mean slope
+    noise: tf.Tensor | None  # [results, sources × draws]: a root of the mean of GGᵀ or VVᵀ. None if it is additive
+    scatter: tf.Tensor  # [results, results]: the covariance about the line
+
+    def noise_covariance(self, variances: tf.Tensor) -> tf.Tensor:
+        return noise_covariance(self.noise, self.repeated(variances))
+
+    def repeated(self, variances: tf.Tensor) -> tf.Tensor:
+        """Those of the sources, for each column of `noise`."""
+        if self.noise is None:
+            return variances
+        return tf.gather(variances, np.arange(self.noise.shape[1]) * variances.shape[0] // self.noise.shape[1])
+
+
+@functools.cache
+def few_draws(states: int, seed: int = 0) -> np.ndarray:
+    """[states, draws] of N(0, I): mirrored and whitened, so that their first three moments are exact.
+
+    Of the candidate sets, it is the one whose fourth moments are nearest too. The squared distance between those
+    tensors is mean (xᵢ·xⱼ)⁴ − 6·mean |xᵢ|⁴, up to a constant.
+    """
+    normal = tfp.distributions.Normal(np.float64(0), np.float64(1))
+    with tf.init_scope():
+        sets = normal.sample([_CANDIDATES, states, max(_FEW_PAIRS, 2 * states)], seed=(seed % 2**31, 0)).numpy()
+    sets = np.linalg.solve(np.linalg.cholesky(sets @ np.swapaxes(sets, 1, 2) / sets.shape[2]), sets)
+    squares = (np.swapaxes(sets, 1, 2) @ sets) ** 2
+    distance = np.mean(squares * squares, axis=(1, 2)) - 6 * np.einsum("sii->si", squares).mean(axis=1)
+    best = sets[distance.argmin()]
+    return np.hstack([best, -best])
+
+
+def axis_points(states: int) -> np.ndarray:
+    """The fewest points with those three moments."""
+    return np.sqrt(states) * np.hstack([np.eye(states), -np.eye(states)])
+
+
+def moments_of(
+    function: Callable[..., Linearisation], mean: tf.Tensor, offsets: tf.Tensor, *arguments: tf.Tensor
+) -> Moments:
+    """Of `model.dynamics` or `model.measurement`, at the mean plus `offsets` [states, draws, lanes]."""
+    count = offsets.shape[1]
+    at = at_draws(function, mean, offsets, *arguments)
+    value, slope = tf.reduce_mean(at.value, 1), tf.reduce_mean(at.state, 2)
+    misses = at.value - tf.expand_dims(value, 1) - product(slope, offsets)
+    noise = None
+    if at.noise is not None:
+        noise = tf.reshape(at.noise, [at.noise.shape[0], at.noise.shape[1] * count, -1]) / np.sqrt(count)
+    return Moments(value, slope, noise, product(misses, transpose(misses)) / count)
+
+
+def at_draws(function: Callable[..., Any], mean: tf.Tensor, offsets: tf.Tensor, *arguments: tf.Tensor) -> Any:
+    """The function's results, each with an axis for the draws before that of the lanes."""
+    count, lanes = offsets.shape[1] or tf.shape(offsets)[1], tf.shape(mean)[1]
+    states = tf.reshape(tf.expand_dims(mean, 1) + offsets, [mean.shape[0], -1])
+    found = function(states, *(tf.tile(each, [*[1] * (len(each.shape) - 1), count]) for each in arguments))
+    return tf.nest.map_structure(
+        lambda each: None if each is None else tf.reshape(each, [*each.shape[:-1], count, lanes]), found
+    )
 
 
 def standard_points(model: Model, rule: str, seed: int) -> tuple[np.ndarray, np.ndarray]:
@@ -21,7 +91,7 @@ def standard_points(model: Model, rule: str, seed: int) -> tuple[np.ndarray, np.
         return draws, np.full(draws.shape[1], 1 / draws.shape[1])
     order = min(7, int((_MAX_NODES + 0.5) ** (1 / n)))
     if order < 3:
-        return np.sqrt(n) * np.hstack([np.eye(n), -np.eye(n)]), np.full(2 * n, 0.5 / n)
+        return axis_points(n), np.full(2 * n, 0.5 / n)
     nodes, weights = np.polynomial.hermite_e.hermegauss(order)
     grid = np.array(list(itertools.product(range(order), repeat=n))).T
     return nodes[grid], np.prod(weights[grid] / weights.sum(), axis=0)
@@ -46,11 +116,6 @@ def output_moments(
     if model.read_states is not None:
         return tf.gather(mean, model.read_states), tf.gather(tf.reduce_sum(factor**2, 1), model.read_states)
     nodes, weights = rule
-    count, points = tf.shape(nodes)[1], tf.shape(mean)[1]
-    states = mean[:, None] + tf.einsum("ijm,jk->ikm", factor, nodes)
-    u, p, t = arguments
-    repeated = tf.tile(u, [1, count]), tf.tile(p, [1, count]), tf.tile(t, [count])
-    values = model.output(tf.reshape(states, [model.states, -1]), *repeated)
-    values = tf.reshape(values, [model.outputs, count, points])
+    values = at_draws(model.output, mean, tf.einsum("ijm,jk->ikm", factor, nodes), *arguments)
     average = tf.einsum("k,jkm->jm", weights, values)
     return average, tf.einsum("k,jkm->jm", weights, (values - average[:, None]) ** 2)

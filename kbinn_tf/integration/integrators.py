@@ -46,6 +46,15 @@ class Field(NamedTuple):
     linearise: Callable[[tf.Tensor, tf.Tensor], tuple[tf.Tensor, tf.Tensor, tf.Tensor]]  # f, A, Q̂
     branches: Callable[[tf.Tensor, tf.Tensor], tf.Tensor] | None  # of the guards, kinks and jumps that a state moves
     jumps: bool
+    bend: Callable[[tf.Tensor, tf.Tensor, tf.Tensor], "Bend"] | None = None  # also takes the covariance
+
+
+class Bend(NamedTuple):
+    """What the spread of the state adds to f, A and Q̂: their means over it, less their values at its centre."""
+
+    rate: tf.Tensor
+    jacobian: tf.Tensor
+    noise: tf.Tensor
 
 
 class Tolerance(NamedTuple):
@@ -74,8 +83,7 @@ def explicit_step(
     k4 = field.rate(mean + step * k3, at + step)
     result = mean + step / 6 * (k1 + 2 * (k2 + k3) + k4)
 
-    # Σ|AᵢⱼAⱼᵢ| stands in for the squared spectral radius: it is cheap, and the same in any units.
-    turn = step * tf.sqrt(tf.reduce_max(tf.reduce_sum(tf.abs(jacobian * transpose(jacobian)), 1), 0))
+    turn = step * _pace(jacobian)
     # Beside a root's infinite slope even the shortest step is too long; Φ must stay bounded there.
     scaled = jacobian * (half / tf.maximum(turn, 1.0))
     unit = identity(mean.shape[0])
@@ -135,6 +143,44 @@ def rosenbrock_step(
     return Trial(
         result, nothing, nothing, excess, tf.zeros_like(step), _ended_across(field, mean, result, at, step, tolerance)
     )
+
+
+def matching_moments(integrator: Callable[..., Trial], from_point: bool) -> Callable[..., Trial]:
+    """The integrator for x' = E f and P' = E[A]·P + P·E[A]ᵀ + E Q̂, the Gaussian assumed-density filter.
+
+    The bend is held at its value halfway through the step. `from_point` is for a spread that has only begun to grow:
+    the way to that middle then needs no bend, and E[A] − A is of a higher order than the step's own error.
+    """
+
+    def step(
+        field: Field, mean: tf.Tensor, covariance: tf.Tensor, at: tf.Tensor, step: tf.Tensor, tolerance: Tolerance
+    ) -> Trial:
+        assert field.bend is not None
+        first = field if from_point else _bent(field, field.bend(mean, at, covariance), mean)
+        half = integrator(first, mean, covariance, at, step / 2, tolerance)
+        bend = field.bend(half.mean, at + step / 2, half.covariance)
+        if from_point:
+            bend = bend._replace(jacobian=0 * bend.jacobian)
+        trial = integrator(_bent(field, bend, half.mean), mean, covariance, at, step, tolerance)
+        return trial._replace(turn=tf.maximum(trial.turn, step * _pace(bend.jacobian) / tolerance.turn))
+
+    return step
+
+
+def _bent(field: Field, bend: Bend, centre: tf.Tensor) -> Field:
+    def added(x: tf.Tensor) -> tf.Tensor:
+        return bend.rate + apply(bend.jacobian, x - centre)
+
+    def linearise(x: tf.Tensor, at: tf.Tensor) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+        rate, jacobian, noise = field.linearise(x, at)
+        return rate + added(x), jacobian + bend.jacobian, noise + bend.noise
+
+    return field._replace(rate=lambda x, at: field.rate(x, at) + added(x), linearise=linearise)
+
+
+def _pace(jacobian: tf.Tensor) -> tf.Tensor:
+    """Σ|AᵢⱼAⱼᵢ| stands in for the squared spectral radius: it is cheap, and the same in any units."""
+    return tf.sqrt(tf.reduce_max(tf.reduce_sum(tf.abs(jacobian * transpose(jacobian)), 1), 0))
 
 
 def _ended_across(

@@ -19,7 +19,7 @@ import tensorflow as tf
 from kbinn_tf.base.numerics import check_not_forked, cores
 from kbinn_tf.graph.algebra import floats, padded
 from kbinn_tf.graph.compiler import graph_function
-from kbinn_tf.graph.llvm import REAL, WIDTH, Assembly, machine_code
+from kbinn_tf.graph.llvm import WIDTH, Assembly, machine_code
 from kbinn_tf.graph.scalars import needed
 from kbinn_tf.graph.unrolling import NoScalarForm, Unroller, scalars_of
 
@@ -28,15 +28,21 @@ Tensors = Sequence[tf.Tensor]
 CHUNK_ROWS, CHUNK_RECORDS = 4096, 128
 # Measured: beyond so many operations, unrolling and LLVM take longer than XLA does.
 _MOST_NODES = 60_000
+# Lanes that a loop `in_place` takes together. One register's steps would each wait for the one before.
+WIDE = 4 * WIDTH
 
-_KERNEL = f"""define void @run(ptr %all_carried, ptr %all_constants, ptr %rows, ptr %all_kept, i64 %count, i64 %lanes,
-    i64 %last_lane, i64 %row_stride, i64 %column_stride, i64 %lane_stride, i64 %first, i64 %stop) nounwind {{{{
+_KERNEL = """define void @run(ptr %all_carried, ptr %all_constants, ptr %rows, ptr %all_kept, i64 %count, i64 %lanes,
+    i64 %last_lane, i64 %row_stride, i64 %column_stride, i64 %lane_stride, i64 %first, i64 %stop,
+    ptr %all_shocks, i64 %period) nounwind {{
 entry:
   br label %group
 group:
   %lane = phi i64 [%first, %entry], [%next_lane, %group.next]
   %carried = getelementptr double, ptr %all_carried, i64 %lane
-  {{offsets}}
+  %shock_lane = urem i64 %lane, %period
+  %turn = udiv i64 %lane, %period
+  %turn_offset = mul i64 %turn, %lane_stride
+  {offsets}
   br label %step
 step:
   %at = phi i64 [0, %group], [%next_at, %step.next]
@@ -44,27 +50,31 @@ step:
   %row = getelementptr i8, ptr %rows, i64 %row_offset
   %label = load double, ptr %row
   %record = fptosi double %label to i64
-  %constants_row = mul i64 %record, {{constants}}
+  %constants_row = mul i64 %record, {constants}
   %constants_offset = mul i64 %constants_row, %lanes
   %record_constants = getelementptr double, ptr %all_constants, i64 %constants_offset
   %constants = getelementptr double, ptr %record_constants, i64 %lane
-  %kept_row = mul i64 %at, {{kept}}
+  %kept_row = mul i64 %at, {kept}
   %kept_offset = mul i64 %kept_row, %lanes
   %row_kept = getelementptr double, ptr %all_kept, i64 %kept_offset
   %kept = getelementptr double, ptr %row_kept, i64 %lane
-  {{body}}
+  %shocks_row = mul i64 %at, {shocks}
+  %shocks_offset = mul i64 %shocks_row, %period
+  %row_shocks = getelementptr double, ptr %all_shocks, i64 %shocks_offset
+  %shocks = getelementptr double, ptr %row_shocks, i64 %shock_lane
+  {body}
   br label %step.next
 step.next:
   %next_at = add i64 %at, 1
   %more_rows = icmp slt i64 %next_at, %count
   br i1 %more_rows, label %step, label %group.next
 group.next:
-  %next_lane = add i64 %lane, {WIDTH}
+  %next_lane = add i64 %lane, {width}
   %more_lanes = icmp slt i64 %next_lane, %stop
   br i1 %more_lanes, label %group, label %done
 done:
   ret void
-}}}}
+}}
 declare i64 @llvm.smin.i64(i64, i64)
 """
 # Where a lane's values lie within a row. Lanes that only fill the last vector repeat the last real one.
@@ -78,23 +88,25 @@ class RowLoop:
     """Repeats (carried, kept) = advance(carried, constants, row), on tensors [size, lanes].
 
     A row's first entry says which record's constants it uses. Without `unroll`, the step is known to be too large.
+    With a fourth of the `sizes`, the step also takes that many shocks, and can only be run `in_place`.
     """
 
     def __init__(
         self, advance: Callable[..., Any], sizes: Sequence[int], unroll: bool = True, most_nodes: float = _MOST_NODES
     ) -> None:
-        self._sizes = dict(zip(("carried", "constants", "row"), sizes, strict=True))
+        self._sizes = dict(zip(("carried", "constants", "row", "shocks"), sizes, strict=False))
         self._advance = graph_function(advance, *(floats(size, None) for size in sizes))
         self._compiled: dict[tuple[int, ...], Any] = {}
         self._small, self._lock = unroll, threading.Lock()
         self._unrolled: list[list[Any]] | None = None
+        self.obstacle = "this size"  # what has no scalar form, if it is not native
         if unroll:
             unroller = Unroller(most_nodes)
             try:
                 results = unroller.call(self._advance, *(unroller.inputs(*each, 1) for each in self._sizes.items()))
                 self._unrolled = [scalars_of(each).ravel().tolist() for each in results]
-            except NoScalarForm:
-                pass
+            except NoScalarForm as error:
+                self.obstacle = str(error)
 
     @property
     def native(self) -> bool:
@@ -127,7 +139,7 @@ class RowLoop:
             if self.native:
                 addresses = (each.ctypes.data for each in (state, constants, rows, kept))
                 return self._compiled[key](
-                    *addresses, len(rows), len(filled), rows.shape[2] - 1, *rows.strides, first, stop
+                    *addresses, len(rows), len(filled), rows.shape[2] - 1, *rows.strides, first, stop, None, 1
                 )
             for own in (slice(lane, lane + width) for lane in range(first, stop, width)):
                 arrays = (
@@ -141,30 +153,48 @@ class RowLoop:
         groups = len(filled) // width
         used = min(groups, cores()) if len(rows) > 1 else 1
         shares = list(itertools.pairwise(groups * core // used * width for core in range(used + 1)))
-        others = [_threads().submit(run, *share) for share in shares[1:]]
-        run(*shares[0])
-        for other in others:
-            other.result()
+        side_by_side([functools.partial(run, *share) for share in shares])
         carried[...] = state[:, :lanes]
         return kept[..., :lanes]
 
-    def _machine_code(self, keep: int, single: bool) -> Callable[..., None]:
+    def in_place(self, carried: np.ndarray, constants: np.ndarray, keep: int) -> Callable[..., None]:
+        """(rows, shocks, kept) → None, for a caller that changes `carried` between a few rows at a time.
+
+        It runs in the caller's thread and copies nothing, so all arrays but the rows must be contiguous. The lanes
+        take the `shocks` [rows, size, period] in turns, and `rows` is [rows, size, turns or 1]. The period is a
+        multiple of WIDE.
+        """
+        check_not_forked()
+        with self._lock:
+            if (key := (keep,)) not in self._compiled:
+                self._compiled[key] = self._machine_code(keep, False, in_place=True)
+        code, lanes, held = self._compiled[key], carried.shape[1], (carried.ctypes, constants.ctypes)
+
+        def run(rows: np.ndarray, shocks: np.ndarray, kept: np.ndarray) -> None:
+            sizes = len(rows), lanes, 0, *rows.strides[:2], rows.strides[2] * (rows.shape[2] > 1), 0, lanes
+            code(*held, rows.ctypes.data, kept.ctypes.data, *sizes, shocks.ctypes.data, shocks.shape[2])
+
+        return run
+
+    def _machine_code(self, keep: int, single: bool, in_place: bool = False) -> Callable[..., None]:
         assert self._unrolled is not None
-        (following, kept), live = self._unrolled, list[int]()
-        # Only what the kept values depend on is carried.
+        following, kept = self._unrolled
+        live = list(range(len(following) * in_place))
+        # Otherwise only what the kept values depend on is carried.
         while True:
             nodes = needed([*kept[:keep], *(following[place] for place in live)])
             read = [node.detail[1] for node in nodes if node.kind == "Input" and node.detail[0] == "carried"]
-            if live == (live := read):
+            if in_place or live == (live := read):
                 break
-        assembly = Assembly(_load, "step", single)
+        assembly = Assembly(functools.partial(_load, shared=in_place), "step", single, WIDE if in_place else WIDTH)
         assembly.compute(nodes)
         results = [("carried", place, following[place]) for place in live]
         for name, index, value in results + [("kept", *each) for each in enumerate(kept[:keep])]:
             assembly.lines.append(f"store {assembly.value(value)}, {_address(assembly, name, index)}, align 8")
         offsets, body = "".join(map(_OFFSET.format, range(WIDTH))), "\n".join(assembly.lines)
-        text = _KERNEL.format(offsets=offsets, constants=self._sizes["constants"], kept=keep, body=body)
-        arguments = [ctypes.c_void_p] * 4 + [ctypes.c_int64] * 8
+        sizes = {"constants": self._sizes["constants"], "kept": keep, "shocks": self._sizes.get("shocks", 0)}
+        text = _KERNEL.format(offsets=offsets, body=body, width=assembly.width, **sizes)
+        arguments = [*[ctypes.c_void_p] * 4, *[ctypes.c_int64] * 8, ctypes.c_void_p, ctypes.c_int64]
         return machine_code(text + "\n".join(assembly.definitions.values()), "run", *arguments)
 
     def _xla_loop(self, keep: int, length: int, width: int) -> Any:
@@ -187,20 +217,32 @@ def flattened(tensors: Tensors) -> tf.Tensor:
 
 
 def _address(assembly: Assembly, name: str, index: int) -> str:
-    offset = assembly.emit("i64", f"mul i64 {'%column_stride' if name == 'row' else '%lanes'}, {index}")
+    stride = {"row": "%column_stride", "shocks": "%period"}.get(name, "%lanes")
+    offset = assembly.emit("i64", f"mul i64 {stride}, {index}")
     return assembly.emit("ptr", f"getelementptr {'i8' if name == 'row' else 'double'}, ptr %{name}, {offset}")
 
 
-def _load(assembly: Assembly, name: str, index: int) -> str:
-    address, value = _address(assembly, name, index), f"{REAL} poison"
+def _load(assembly: Assembly, name: str, index: int, shared: bool) -> str:
+    """If `shared`, all the lanes of a vector have the same row."""
+    address, real = _address(assembly, name, index), assembly.real
     if name != "row":
-        return assembly.emit(REAL, f"load {REAL}, {address}, align 8")
-    for lane in range(WIDTH):
-        own = assembly.emit("ptr", f"getelementptr i8, {address}, i64 %offset{lane}")
-        value = assembly.emit(
-            REAL, f"insertelement {value}, {assembly.emit('double', f'load double, {own}')}, i32 {lane}"
-        )
+        return assembly.emit(real, f"load {real}, {address}, align 8")
+    value = f"{real} poison"
+    for lane, offset in enumerate(["%turn_offset"] if shared else map("%offset{}".format, range(WIDTH))):
+        own = assembly.emit("ptr", f"getelementptr i8, {address}, i64 {offset}")
+        number = assembly.emit("double", f"load double, {own}")
+        value = assembly.emit(real, f"insertelement {value}, {number}, i32 {lane}")
+    if shared:
+        return assembly.emit(real, f"shufflevector {value}, {real} poison, <{assembly.width} x i32> zeroinitializer")
     return value
+
+
+def side_by_side(tasks: Sequence[Callable[[], Any]]) -> list[Any]:
+    """Their results. The first runs in this thread, and the others on the other cores."""
+    if cores() == 1:
+        return [task() for task in tasks]
+    others = [_threads().submit(task) for task in tasks[1:]]
+    return [tasks[0](), *(other.result() for other in others)]
 
 
 @functools.cache

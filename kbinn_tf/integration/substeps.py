@@ -128,6 +128,28 @@ def integrate(
     )
 
 
+def in_one_step(
+    integrator: Callable[..., Trial],
+    field: Field,
+    clock: Clock | None,
+    belief: tuple[tf.Tensor, tf.Tensor],
+    length: tf.Tensor,
+    tolerance: Tolerance,
+) -> Prediction:
+    """For an interval that is known to be short enough. It is cut only at the clock's switches, and keeps no Φ."""
+
+    def substep(left: tf.Tensor, mean: tf.Tensor, covariance: tf.Tensor) -> tuple[tf.Tensor, ...]:
+        step, within = (left, field) if clock is None else _up_to_a_switch(clock, field, length - left, left)
+        trial = integrator(within, mean, covariance, length - left, step, tolerance)
+        return left - step, trial.mean, trial.covariance
+
+    if clock is None:
+        _, mean, covariance = substep(length, *belief)
+    else:
+        _, mean, covariance = tf.while_loop(lambda left, *_: tf.reduce_any(left > 0), substep, (length, *belief))
+    return Prediction(mean, (covariance + transpose(covariance)) / 2, tf.zeros_like(covariance), tf.constant(1))
+
+
 def _up_to_a_switch(clock: Clock, field: Field, at: tf.Tensor, step: tf.Tensor) -> tuple[tf.Tensor, Field]:
     """The step cut at the first switch, by bisection, and the field with its time kept on this side of both ends."""
     near = tf.minimum(clock.margin, step / 2)
@@ -145,9 +167,14 @@ def _up_to_a_switch(clock: Clock, field: Field, at: tf.Tensor, step: tf.Tensor) 
     _, step = tf.while_loop(lambda before, after: tf.reduce_any(after - before > clock.margin / 2), halve, ends)
 
     def inside(function: Any) -> Any:
-        return function and (lambda x, time: function(x, tf.maximum(tf.minimum(time, at + step - near), at + near)))
+        def kept(x: tf.Tensor, time: tf.Tensor, *more: tf.Tensor) -> Any:
+            return function(x, tf.maximum(tf.minimum(time, at + step - near), at + near), *more)
 
-    return step, Field(inside(field.rate), inside(field.linearise), inside(field.branches), field.jumps)
+        return function and kept
+
+    return step, Field(
+        inside(field.rate), inside(field.linearise), inside(field.branches), field.jumps, inside(field.bend)
+    )
 
 
 def _factor(excess: tf.Tensor, finite: tf.Tensor) -> tf.Tensor:

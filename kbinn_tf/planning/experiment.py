@@ -14,9 +14,10 @@ from kbinn_tf.analysis.findings import Findings
 from kbinn_tf.analysis.fitted import Fitted
 from kbinn_tf.api.simulation import levels_by_name, simulate
 from kbinn_tf.base.errors import InputError
+from kbinn_tf.estimation.likelihood import fineness_of
 from kbinn_tf.estimation.refinement import integration_for
 from kbinn_tf.estimation.samples import SampleLikelihood
-from kbinn_tf.estimation.scoring import difference_steps, fineness_of
+from kbinn_tf.estimation.scoring import difference_steps
 from kbinn_tf.estimation.unknowns import Unknowns
 from kbinn_tf.filtering.chunks import Chunks
 from kbinn_tf.filtering.sweep import Start, Sweep

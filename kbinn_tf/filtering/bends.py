@@ -1,0 +1,143 @@
+"""How far f and g are from straight across the spread of the state, at points along a path."""
+
+from collections.abc import Callable
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from kbinn_tf.graph.algebra import root
+from kbinn_tf.graph.linearisation import Model
+from kbinn_tf.graph.moments import axis_points
+from kbinn_tf.problem.problem import linearise_at, noise_gain
+
+# In entries of Jacobians, over all probes and draws; and the most probes.
+_MOST_ENTRIES, _MOST_PROBES = 2_000_000, 300
+# The doublings that lead from a step which is short for any mode to the longest; and how many of those are tried.
+_DOUBLINGS, _CANDIDATES = 30, 10
+
+
+class Points(NamedTuple):
+    """The arguments of f and g, with the points first."""
+
+    states: np.ndarray
+    inputs: np.ndarray
+    parameters: np.ndarray
+    time: np.ndarray
+
+
+class Bends(NamedTuple):
+    """Of f or g, by point."""
+
+    slope: np.ndarray  # [results, states], at the centre
+    noise: np.ndarray  # [results, results]: GQGᵀ or VRVᵀ there
+    shift: np.ndarray  # [results]: the mean over the spread, less the value at the centre
+    added_noise: np.ndarray  # the same for `noise`
+    noise_scatter: np.ndarray  # [results]: the standard deviation of its diagonal over the spread
+
+
+def probe_count(model: Model) -> int:
+    entries = 2 * model.states**2 * (model.states + model.parameters)
+    return int(np.clip(_MOST_ENTRIES // entries, 8, _MOST_PROBES))
+
+
+def bends_of_dynamics(model: Model, at: Points, covariance: np.ndarray, variance: np.ndarray) -> Bends:
+    return _bends(model, model.dynamics, None if model.noisy_dynamics else model.rate, at, covariance, variance)
+
+
+def bends_of_sensors(model: Model, at: Points, covariance: np.ndarray, variance: np.ndarray) -> Bends:
+    """The mean of a logarithm lies below the logarithm of the mean, and that counts as a shift."""
+    bends = _bends(model, model.measurement, None, at, covariance, variance)
+    if not (logarithmic := np.array(model.sensors.kinds) == "lognormal").any():
+        return bends
+    spread = np.sum(bends.slope @ covariance * bends.slope, axis=2)
+    value = np.maximum(abs(linearise_at(model.measurement, *at).value), np.sqrt(spread) + 1e-300)
+    return bends._replace(shift=bends.shift - logarithmic * spread / (2 * value))
+
+
+def _bends(
+    model: Model,
+    function: Callable[..., Any],
+    values_only: Callable[..., tf.Tensor] | None,
+    at: Points,
+    covariance: np.ndarray,
+    variance: np.ndarray,
+) -> Bends:
+    """A probe outside the function's domain counts as straight."""
+
+    def noise_of(found: Any) -> np.ndarray:
+        return noise_gain(found) * variance @ np.swapaxes(noise_gain(found), 1, 2)
+
+    centre, offsets = linearise_at(function, *at), _offsets(model, at.states, covariance)
+    noise, count = noise_of(centre), len(offsets)
+    parameters = np.broadcast_to(at.parameters, (len(at.time), model.parameters))
+    spread = Points(
+        np.vstack(at.states + offsets), *(np.concatenate([a] * count) for a in (at.inputs, parameters, at.time))
+    )
+    if values_only is not None:
+        values, noises = values_only(*(tf.constant(each.T, tf.float64) for each in spread)).numpy().T, noise[None]
+    else:
+        found = linearise_at(function, *spread)
+        values, noises = found.value, noise_of(found).reshape(count, *noise.shape)
+    shift = values.reshape(count, *centre.value.shape).mean(axis=0) - centre.value
+    parts = centre.state, noise, shift, noises.mean(axis=0) - noise, np.einsum("dkii->dki", noises).std(axis=0)
+    return Bends(*(np.nan_to_num(each, posinf=0.0, neginf=0.0) for each in parts))
+
+
+def _offsets(model: Model, states: np.ndarray, covariance: np.ndarray) -> np.ndarray:
+    """[draws, points, states], within the bounds as the sampled filter's are."""
+    factor = root(tf.constant(np.moveaxis(covariance, 0, 2))).numpy()
+    room = np.maximum(np.minimum(states - model.lower, model.upper - states), 0)
+    return np.clip(np.einsum("ijk,jd->dki", factor, axis_points(model.states)), -room, room)
+
+
+def gaussian_step(
+    model: Model, at: Points, process: np.ndarray, longest: float, skewness: float, levels: np.ndarray | None = None
+) -> float:
+    """The longest time, up to `longest`, over which noise spreads a point into a Gaussian, but for that skewness.
+
+    A drift with the curvature f″ gives the skewness f″σh^1.5, which is four times its shift of the mean in standard
+    deviations. A noise σ(x) gives 3σ′√h. With the `levels` of the sensors, their bend counts too.
+    """
+    f = linearise_at(model.dynamics, *at)
+    gain, jacobian = (np.nan_to_num(each, posinf=0.0, neginf=0.0) for each in (noise_gain(f), f.state))
+    step = longest / 2**_DOUBLINGS
+    steps: list[tuple[float, np.ndarray, np.ndarray]] = []
+    transition, response = np.eye(model.states) + step * jacobian, step * np.eye(model.states)
+    spread = step * gain * process @ np.swapaxes(gain, 1, 2)
+    for _ in range(_DOUBLINGS):
+        spread = spread + transition @ spread @ np.swapaxes(transition, 1, 2)
+        response, transition, step = response + transition @ response, transition @ transition, 2 * step
+        steps = [(step, spread, response), *steps[: _CANDIDATES - 1]]
+
+    before = None
+    for step, spread, response in steps:
+        found = _skewness(model, at, process, levels, spread, response)
+        if found <= skewness:
+            # Between two candidates it grows as a power of the step.
+            return step if before is None else step * 2 ** (np.log(skewness / found) / np.log(before / found))
+        before = found
+    return step
+
+
+def _skewness(
+    model: Model, at: Points, process: np.ndarray, levels: np.ndarray | None, spread: np.ndarray, response: np.ndarray
+) -> float:
+    """The RMS over the points, for the state or output that has most."""
+    if not np.isfinite(spread).all():
+        return np.finfo(float).max
+
+    def share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
+        return np.divide(abs(part), whole, out=np.zeros_like(whole), where=whole > 0)
+
+    f = bends_of_dynamics(model, at, spread, process)
+    shift = (response @ f.shift[..., None])[..., 0] / 2
+    found = 4 * share(shift, np.sqrt(abs(np.einsum("kii->ki", spread))))
+    # Where a noise vanishes its relative change has no limit, and matters least.
+    noise = np.einsum("kii->ki", f.noise + f.added_noise)
+    found += 1.5 * share(f.noise_scatter, noise)
+    if levels is not None:
+        g = bends_of_sensors(model, at, spread, levels)
+        variance = np.sum(g.slope @ spread * g.slope, axis=2) + np.einsum("kii->ki", g.noise)
+        found = np.hstack([found, 4 * share(g.shift, np.sqrt(abs(variance)))])
+    return float(max(np.sqrt(np.mean(found**2, axis=0)).max(), 1e-300))

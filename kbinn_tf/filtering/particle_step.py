@@ -1,0 +1,136 @@
+"""One particle's compiled steps: across a short stretch of time, and at a sample. The last axis holds the particles.
+
+A particle is a small Gaussian. To move, it draws a point from itself, and the filter's `predict` takes that point to
+the next Gaussian. At a sample the filter's `update` conditions it, and the innovation's density is its weight. So the
+last stretch of noise before a sample is integrated out, and the sensor may be as precise as it likes.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import tensorflow as tf
+
+from kbinn_tf.filtering.density import Kinds, log_density
+from kbinn_tf.filtering.step import Draws, FilterConstants, Interval, interval_of, marks_of, predict, row_size, update
+from kbinn_tf.graph.algebra import LARGE, apply, root
+from kbinn_tf.graph.linearisation import Model, once_per_model
+from kbinn_tf.graph.moments import axis_points
+from kbinn_tf.integration.row_loop import RowLoop, flattened
+from kbinn_tf.integration.substeps import Prediction
+
+# In front of the step's own columns: 0 for the one set of constants, and 1 where the row only fills a gap in a table.
+LABELS = 2
+_SPECIAL_KINDS = ("counts", "lognormal")
+
+
+class Particle(NamedTuple):
+    """The fields as they are carried, one after another."""
+
+    log_weight: Any
+    guided: Any  # 1 or 0, until the next sample
+    # Since the last sample, the guided path's density over the unguided one's is √(factor·e^exponent).
+    exponent: Any
+    factor: Any
+    mean: Any
+    covariance: Any
+
+    @staticmethod
+    def sizes(states: int) -> list[int]:
+        return [1, 1, 1, 1, states, states * states]
+
+
+class Steps(NamedTuple):
+    """`move` keeps the point that was drawn, and the drift from it.
+
+    `weigh` keeps the log-weight and the mean from before the sample, and then by output the innovations, their
+    variances and their log-densities.
+    """
+
+    move: RowLoop
+    weigh: RowLoop
+
+
+@once_per_model
+def particle_steps(model: Model, integrator: Any, scheduled: bool, marked: bool, robust: bool) -> Steps:
+    """The constants are the parameters, both kinds of variance, the tolerances and the resolution.
+
+    A row ends with the guide: for each output a slope in the states, and then a target.
+    """
+    n, q = model.states, model.outputs
+    constant_sizes, columns = [model.parameters, n, model.levels, n, 1], row_size(model, scheduled, marked)
+
+    def unpacked(
+        carried: tf.Tensor, constants: tf.Tensor, row: tf.Tensor
+    ) -> tuple[Particle, FilterConstants, Interval]:
+        *scalars, mean, covariance = tf.split(carried, Particle.sizes(n))
+        particle = Particle._make([*(each[0] for each in scalars), mean, tf.reshape(covariance, [n, n, -1])])
+        parameters, process, noise, tolerance, resolution = tf.split(constants, constant_sizes)
+        setting = FilterConstants(
+            parameters,
+            process,
+            noise,
+            tolerance,
+            resolution[0],
+            robust=np.float64(1) if robust else None,
+            draws=Draws(axis_points(n), from_point=True),
+        )
+        return particle, setting, interval_of(model, row[LABELS : LABELS + columns], marked)
+
+    def move(carried: tf.Tensor, constants: tf.Tensor, row: tf.Tensor, shocks: tf.Tensor) -> list[tf.Tensor]:
+        particle, setting, span = unpacked(carried, constants, row)
+        guide = tf.reshape(row[LABELS + columns :], [q, n + 1, -1])
+        drawn = _drawn(particle, guide[:, :n], guide[:, n], shocks)
+        point = model.inside(drawn.mean)
+        after = predict(model, integrator, point, tf.zeros_like(drawn.covariance), span, setting)
+        moved = flattened(drawn._replace(mean=after.mean, covariance=after.covariance))
+        return [tf.where(row[1] > 0, carried, moved), flattened([point, after.mean - point])]
+
+    def weigh(carried: tf.Tensor, constants: tf.Tensor, row: tf.Tensor) -> list[tf.Tensor]:
+        particle, setting, span = unpacked(carried, constants, row)
+        step = update(model, Prediction(particle.mean, particle.covariance, None, None), span, setting)
+        densities = _densities(model, span, step.innovation, step.variance, robust)
+        # Half of the particles are guided, so each is weighed against that mixture, and no weight more than doubles.
+        ratio = tf.sqrt(particle.factor) * tf.exp(particle.exponent / 2)
+        before = particle.log_weight - tf.math.log((1 + ratio) / 2)
+        log_weight = before + tf.reduce_sum(densities, 0)
+        alive = tf.math.is_finite(log_weight + tf.reduce_sum(step.mean, 0))
+        log_weight, before = (tf.where(alive, each, np.float64("-inf")) for each in (log_weight, before))
+        zero = tf.zeros_like(before)
+        after = Particle(log_weight, particle.guided, zero, zero + 1, step.mean, step.covariance)
+        return [flattened(after), flattened([before, particle.mean, step.innovation, step.variance, densities])]
+
+    sizes = sum(Particle.sizes(n)), sum(constant_sizes), LABELS + columns + q * (n + 1)
+    return Steps(RowLoop(move, (*sizes, n), unroll=n < LARGE), RowLoop(weigh, sizes, unroll=n < LARGE))
+
+
+def _drawn(particle: Particle, slopes: tf.Tensor, targets: tf.Tensor, shocks: tf.Tensor) -> Particle:
+    """With a point as its mean. A guided one is drawn as if slopes·x had been measured as the targets, ± 1.
+
+    Each of those measurements narrows the covariance's root by Potter's update.
+    """
+    plain = root(particle.covariance)
+    mean, narrowed, exponent, factor = particle.mean, plain, particle.exponent, particle.factor
+    for slope, target in zip(tf.unstack(slopes), tf.unstack(targets), strict=True):
+        reach = tf.reduce_sum(tf.expand_dims(slope, 1) * narrowed, 0)
+        variance = 1 + tf.reduce_sum(tf.square(reach), 0)
+        innovation = target - tf.reduce_sum(slope * mean, 0)
+        column, pull = apply(narrowed, reach), innovation / variance
+        mean += column * pull
+        narrowed -= tf.expand_dims(column / (variance + tf.sqrt(variance)), 1) * reach
+        exponent += innovation * pull
+        factor *= variance
+    point = tf.where(particle.guided > 0, mean + apply(narrowed, shocks), particle.mean + apply(plain, shocks))
+    exponent -= tf.reduce_sum(tf.square(targets - apply(slopes, point)), 0)
+    return particle._replace(exponent=exponent, factor=factor, mean=point)
+
+
+def _densities(model: Model, span: Interval, innovation: tf.Tensor, variance: tf.Tensor, robust: bool) -> tf.Tensor:
+    """[outputs, particles], and 0 where a sample is missing."""
+    found = []
+    for index, censored in enumerate(marks_of(model, span)[1]):
+        kind, sample = model.sensors.kinds[index], span.outputs[index]
+        counts, logarithmic = (tf.ones_like(sample, tf.bool) if kind == each else None for each in _SPECIAL_KINDS)
+        kinds = Kinds(counts, logarithmic, censored, censored_counts=False)
+        density = log_density(innovation[index], variance[index], sample, kinds, robust)
+        found.append(tf.where(tf.math.is_nan(sample), np.float64(0), density))
+    return tf.stack(found)

@@ -1,0 +1,188 @@
+"""The particle filter over one record, for several sets of values side by side.
+
+Resampling makes a likelihood jump as the values change. So the first set, the anchor, chooses the ancestors for all,
+and all have the same shocks. The others carry the ratio of their weights to the anchor's, which makes their likelihoods
+smooth (Tan, Hooker and Ionides, arXiv 2407.03085). Those ratios would drift apart along the record. So from time to
+time each set starts again from the anchor's particles, moved and stretched to its own mean and covariance.
+"""
+
+from collections.abc import Iterator
+from dataclasses import dataclass
+from typing import NamedTuple
+
+import numpy as np
+
+from kbinn_tf.filtering.chunks import scheduled_rows
+from kbinn_tf.filtering.particle_step import LABELS, Particle, Steps
+from kbinn_tf.filtering.sweep import Integration, Start
+from kbinn_tf.graph.linearisation import Model
+from kbinn_tf.model.series import Series
+
+# The particles are resampled when their effective number is below this share.
+_UNEVEN = 0.5
+# Resamplings after which the sets start again from the anchor.
+RENEWAL = 8
+# Rows whose shocks are drawn together.
+_SHOCKS_AT_ONCE = 256
+
+
+@dataclass(frozen=True, eq=False)
+class Route:
+    """A record with further rows between its own, so that no step is longer than a particle's may be."""
+
+    fine: Series
+    own: np.ndarray  # where the record's rows are among those
+    guide: np.ndarray  # [fine rows, outputs, states + 1]
+
+
+class Table(NamedTuple):
+    rows: np.ndarray  # [rows, columns, sets or 1], for `particle_step`. The first and the last only fill
+    own: np.ndarray  # where the record's rows are
+    ends: np.ndarray  # after each row with a sample, and after the last
+
+
+class Stretch(NamedTuple):
+    """From one sample to the next, of the anchor's particles."""
+
+    rows: slice  # of the table
+    moved: np.ndarray  # [rows, size, particles]: what the step `move` keeps
+    weighed: np.ndarray  # [size, particles]: and `weigh`
+    weights: np.ndarray  # after the sample
+    parents: np.ndarray | None  # of the next stretch's particles, if they are resampled
+
+
+def table_of(model: Model, route: Route, parameters: np.ndarray) -> Table:
+    """For parameters [sets, parameters]. Where the sets have their instants between other rows, each is filled up."""
+    rows, position = scheduled_rows(model, route.fine, parameters if route.fine.schedule else parameters[:1])
+    if (position == position[0]).all() and np.array_equal(rows, np.broadcast_to(rows[0], rows.shape), equal_nan=True):
+        rows, position = rows[:1], position[:1]
+    counts = np.diff(position, axis=1, prepend=-1)
+    places = np.cumsum(counts.max(axis=0)) - 1
+    fine_row = np.repeat(np.arange(len(places)), counts.max(axis=0))
+    early = places[fine_row] - np.arange(len(fine_row))
+    source, filler = position[:, fine_row] - np.minimum(early, counts[:, fine_row] - 1), early >= counts[:, fine_row]
+    labels = np.dstack([np.zeros(filler.shape), filler | (fine_row == 0)])
+    # A row draws the state of the row before, so it has that one's guide. An instant has none.
+    first = early == counts[:, fine_row] - 1
+    guide = route.guide.reshape(len(places), -1)[fine_row - 1] * first[..., None]
+    table = np.dstack([labels, np.take_along_axis(rows, source[..., None], axis=1), guide])
+
+    closing = table[:, -1:].copy()
+    closing[..., 1], closing[..., LABELS + rows.shape[2] :] = 1.0, 0.0
+    closing[..., LABELS + rows.shape[2] - model.outputs : LABELS + rows.shape[2]] = np.nan
+    ends = np.r_[places[np.isfinite(route.fine.outputs).any(axis=1)], places[-1] + 1] + 1
+    return Table(np.ascontiguousarray(np.moveaxis(np.hstack([table, closing]), 0, 2)), places[route.own], ends)
+
+
+class Swarm:
+    """The particles of all the sets on their way through a record. `start` has arrays [size, sets]."""
+
+    def __init__(
+        self,
+        model: Model,
+        steps: Steps,
+        start: Start,
+        integration: Integration,
+        count: int,
+        random: np.random.Generator,
+    ) -> None:
+        n, sets = start.mean.shape
+        self._model, self._steps, self._random, self._count = model, steps, random, count
+        self._carried = np.zeros((sum(Particle.sizes(n)), sets, count))
+        self._particles = Particle(*np.split(self._carried, np.cumsum(Particle.sizes(n))[:-1]))
+        self._particles.factor[:] = 1.0
+        self._particles.mean[:] = start.mean[..., None]
+        self._particles.covariance[:: n + 1] = start.variance[..., None]
+        shared = np.tile(np.r_[integration.tolerance, integration.resolution][:, None], sets)
+        constants = np.vstack([start.parameters, start.process_variance, start.noise_variance, shared])
+        self._constants = np.repeat(constants, count, axis=1)
+        self._shocks = np.zeros((0, n, count))
+        self._comb = np.arange(count) / count
+        # Neighbours have opposite shocks, and are guided together or not at all.
+        self._guided = np.resize([1.0, 1.0, 0.0, 0.0], count + 2)
+        self.log_densities: list[np.ndarray] = []  # [sets], of the samples that end each stretch
+
+    def run(self, table: Table, detailed: bool = False) -> Iterator[Stretch]:
+        """Only a `detailed` run, of one set, yields anything. It ends early if all the anchor's particles fail."""
+        model, count, (size, sets, _) = self._model, self._count, self._carried.shape
+        lanes, log_weights = self._carried.reshape(size, -1), self._particles.log_weight[0]
+        kept = 2 * model.states * detailed, (1 + model.states + 3 * model.outputs) * detailed
+        move = self._steps.move.in_place(lanes, self._constants, kept[0])
+        weigh = self._steps.weigh.in_place(lanes, self._constants, kept[1])
+        moved, weighed = np.empty((0, kept[0], count)), np.empty((1, kept[1], count))
+        before, first, resamplings = np.full(sets, np.log(count)), 0, 0
+        for end, (toss, offset) in zip(table.ends.tolist(), self._random.random((len(table.ends), 2)), strict=True):
+            rows = table.rows[first:end]
+            if detailed:
+                moved, weighed = np.empty((len(rows), kept[0], count)), np.empty_like(weighed)
+            self._particles.guided[:] = self._guided[2:] if toss < 0.5 else self._guided[:-2]
+            shocks = self._next_shocks(len(rows))
+            move(rows, shocks, moved)
+            weigh(rows[-1:], shocks, weighed)
+
+            top = log_weights.max(axis=1)
+            weights = np.exp(log_weights - top[:, None])
+            totals = weights.sum(axis=1)
+            after = top + np.log(totals)
+            self.log_densities.append(after - before)
+            if not np.isfinite(after[0]):
+                return
+            before, parents = after, None
+            if totals[0] ** 2 < _UNEVEN * count * (weights[0] @ weights[0]):
+                resamplings += 1
+                parents = self._parents(weights[0], offset)
+                before = self._resample(weights, parents, renew=resamplings % RENEWAL == 0)
+            if detailed:
+                yield Stretch(slice(first, end), moved, weighed[0], weights[0] / totals[0], parents)
+            first = end
+
+    def _next_shocks(self, rows: int) -> np.ndarray:
+        if len(self._shocks) < rows:
+            halves = self._random.standard_normal((max(rows, _SHOCKS_AT_ONCE), self._model.states, self._count // 2))
+            self._shocks = np.stack([halves, -halves], 3).reshape(*halves.shape[:2], -1)
+        shocks, self._shocks = self._shocks[:rows], self._shocks[rows:]
+        return shocks
+
+    def _parents(self, weights: np.ndarray, offset: float) -> np.ndarray:
+        """Systematic resampling, in the order of the first state, which keeps that state's quantiles."""
+        order = self._particles.mean[0, 0].argsort()
+        edges = weights[order].cumsum()
+        return order[edges.searchsorted((self._comb + offset / self._count) * edges[-1])]
+
+    def _resample(self, weights: np.ndarray, parents: np.ndarray, renew: bool) -> np.ndarray:
+        """Returns the logarithm of each set's total weight afterwards."""
+        if renew and len(weights) > 1:
+            self._renew(weights / weights.sum(axis=1, keepdims=True))
+            weights = weights[:1]
+        self._carried[:] = self._carried.take(parents, axis=2)
+        ratios = weights.take(parents, axis=1)
+        ratios /= ratios[0]
+        self._particles.log_weight[0] = np.log(ratios)
+        return np.log(ratios.sum(axis=1))
+
+    def _renew(self, weights: np.ndarray) -> None:
+        """Each set gets the anchor's particles, under the affine map that gives them its own mean and covariance."""
+        n, particles = self._model.states, self._particles
+        means = np.nan_to_num(particles.mean.transpose(1, 0, 2))
+        spreads = np.nan_to_num(particles.covariance.transpose(1, 0, 2))
+        centre = means @ weights[..., None]
+        offsets = means - centre
+        covariance = offsets * weights[:, None] @ offsets.transpose(0, 2, 1)
+        covariance += (spreads @ weights[..., None]).reshape(-1, n, n)
+        # The ridge leaves a direction without any spread as it is, however it is rounded.
+        ridge = 1e-6 * np.diag(covariance[0]) + (1e-10 * centre[0, :, 0]) ** 2 + 1e-300
+        factors = _roots(covariance + np.diag(ridge))
+        stretch = factors @ np.linalg.inv(factors[0])
+        both_sides = np.einsum("sij,skl->sikjl", stretch, stretch).reshape(-1, n * n, n * n)
+        particles.mean[:, 1:] = (centre + stretch @ offsets[0]).transpose(1, 0, 2)[:, 1:]
+        particles.covariance[:, 1:] = (both_sides @ spreads[0]).transpose(1, 0, 2)[:, 1:]
+
+
+def _roots(covariances: np.ndarray) -> np.ndarray:
+    """Cholesky's factors. A set that has failed gets NaN, and so stays failed."""
+    try:
+        return np.linalg.cholesky(covariances)
+    except np.linalg.LinAlgError:
+        if len(covariances) == 1:
+            return covariances * np.nan
+        return np.concatenate([_roots(each[None]) for each in covariances])
