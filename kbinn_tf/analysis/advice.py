@@ -10,6 +10,7 @@ _ORDER = (
     "not_converged",
     "outliers",
     "sparse_sampling",
+    "monte_carlo",
     "model_mismatch",
     "criterion",
     "at_bound",

@@ -14,6 +14,8 @@ from kbinn_tf.problem.problem import Problem, linearise_at
 SIGNIFICANCE = 0.002
 # With enough data every real model fails a test, so a pattern must also be large enough to matter.
 LARGE_FORCE = 0.05
+# The share of a rate from which on process noise can hide a false maximum.
+MUCH_NOISE = 0.15
 _LARGE_PATTERN = 0.02
 _LARGE_SIZE_RATIO = 1.5
 _LAGS = 10

@@ -176,6 +176,7 @@ class Findings:
     functions: Each `Curve` and `Network` by name.
     variation: The spread of each parameter that varies.
     window: After how long the free run starts again from the data. Infinite for whole records; None for prediction.
+    filter: Whose likelihood was maximised: "extended", "sampled" or "particle".
     """
 
     status: str
@@ -218,6 +219,7 @@ class Findings:
     functions: dict[str, FunctionEstimate] = field(default_factory=dict)
     variation: dict[str, Variation] = field(default_factory=dict)
     window: float | None = None
+    filter: str = "extended"
 
     def __post_init__(self) -> None:
         if self.status not in _STATUSES:

@@ -8,7 +8,8 @@ from dataclasses import dataclass
 import numpy as np
 import tensorflow as tf
 
-from kbinn_tf.analysis.checks import Checks, check
+from kbinn_tf.analysis.checks import MUCH_NOISE, Checks, check
+from kbinn_tf.analysis.filter_error import FilterError, filter_error
 from kbinn_tf.analysis.free_run import errors_of, rms_of, windowed_runs
 from kbinn_tf.analysis.least_squares import Outlook
 from kbinn_tf.analysis.posterior import Posterior, posterior_of
@@ -43,7 +44,12 @@ class Fit:
 
     @property
     def integration(self) -> Integration:
-        return self.refined.likelihood.integration
+        """Of the extended filter, whichever was fitted."""
+        return self.refined.likelihood.integration.extended
+
+    @property
+    def filter(self) -> str:
+        return self.refined.likelihood.filter
 
     @property
     def robust(self) -> bool:
@@ -82,6 +88,11 @@ class Fit:
                 total -= np.linalg.slogdet(smoothed + factors[:, None] * (np.eye(len(std)) - smoothed))[1] / 2
         return float(total)
 
+    @property
+    def chance(self) -> float:
+        """The Monte Carlo error of the log-likelihood."""
+        return float(np.nan_to_num(self.refined.optimum.at.chance.log_likelihood))
+
     @functools.cached_property
     def failed(self) -> bool:
         if not np.isfinite(self.refined.optimum.at.log_posterior):
@@ -109,8 +120,7 @@ class Fit:
 
     @functools.cached_property
     def views(self) -> list[RecordView]:
-        unknowns, values = self.refined.likelihood.unknowns, self.refined.optimum.at.values
-        return views_of(self.problem, unknowns.by_record(values), self.integration, self.scales, self.robust)
+        return views_of(self.refined.likelihood, self.refined.optimum.at.values)
 
     @property
     def noise_levels(self) -> tuple[dict[str, float], dict[str, float]]:
@@ -143,6 +153,25 @@ class Fit:
     @property
     def has_undeclared_noise(self) -> bool:
         return bool(self.refined.likelihood.unknowns.active_noises(self.refined.optimum.at.values).any())
+
+    @property
+    def has_written_noise(self) -> bool:
+        """Whether the model says that there is process noise, in its equations or by a level."""
+        return self.problem.model.noisy_dynamics or bool(np.any(self.problem.process_variance > 0))
+
+    @property
+    def is_stochastic(self) -> bool:
+        """Whether process noise is a part of the model, or drives much of the motion without leaving a pattern."""
+        if self.problem.exact or not self.views[0].start.process_variance.any():
+            return False
+        strong = not self.checks.patterned and self.checks.force_share.max() > MUCH_NOISE
+        return self.has_written_noise or self.filter != "extended" or bool(strong)
+
+    @property
+    def unwritten_noise(self) -> float:
+        """The largest share of a state's rate that comes from process noise which the model does not speak of."""
+        written = self.problem.model.noisy_dynamics | (self.problem.process_variance > 0)
+        return float(np.max(self.checks.force_share, where=~written, initial=0.0))
 
     @property
     def has_random_force(self) -> bool:
@@ -191,7 +220,7 @@ class Fit:
         steps, values = at.information.scaled(own).inverse(unknowns.scale).firm.draw(self.seed), at.values.copy()
         for _, block, link in populations:
             values[block.entries[:, 1]] = link.moved(values[block.entries[:, 1]], steps[block.entries[:, 1]])
-        views = views_of(self.problem, unknowns.by_record(values), self.integration, self.scales, self.robust)
+        views = views_of(self.refined.likelihood, values)
         return check(self.problem, [view for view in views if np.isfinite(view.mean).all()] or self.views)
 
     @functools.cached_property
@@ -201,6 +230,10 @@ class Fit:
     @functools.cached_property
     def posterior(self) -> Posterior:
         return posterior_of(self.refined, bool(self.checks.patterned), self.seed)
+
+    @functools.cached_property
+    def filter_error(self) -> FilterError:
+        return filter_error(self.refined, self.views, self.posterior, self.seed)
 
     @property
     def still_rising(self) -> np.ndarray:

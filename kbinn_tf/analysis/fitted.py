@@ -121,7 +121,7 @@ def fitted_of(fit: Fit, account: Account, noisy: Fit) -> Fitted:
         numbers=numbers,
         firm=posterior.firm,
         ridges=posterior.ridges,
-        integration=noisy.integration.tighter(1.0),
+        integration=dataclasses.replace(noisy.integration.tighter(1.0), sampled=fit.filter != "extended"),
         scales=fit.scales,
         robust=fit.robust,
         seed=fit.seed,

@@ -20,7 +20,9 @@ FOLLOWING = 0.5
 def free_runs(problem: Problem, starts: Sequence[Start], integration: Integration) -> Iterator[Track]:
     """Of each record, from exactly its start's mean. The covariance is what the process noise adds."""
     blind = [dataclasses.replace(each, outputs=each.outputs * np.nan, window=None) for each in problem.series]
-    return tracks(problem.model, blind, [each._replace(variance=0 * each.variance) for each in starts], integration)
+    return tracks(
+        problem.model, blind, [each._replace(variance=0 * each.variance) for each in starts], integration.extended
+    )
 
 
 def windowed_runs(

@@ -1,53 +1,83 @@
-"""How far the dynamics bend within the uncertainty of the state, where the filter takes them to be straight."""
+"""What the extended filter leaves out by taking f and g at the mean, to first order. Nothing has to be compiled."""
+
+from typing import NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
-from kbinn_tf.filtering.sweep import Track
+from kbinn_tf.filtering.bends import Points, bends_of_dynamics, bends_of_sensors, probe_count
+from kbinn_tf.filtering.smoother import run_backwards
+from kbinn_tf.filtering.sweep import Start, Track
 from kbinn_tf.graph.linearisation import Model
 from kbinn_tf.model.series import Series
 
-_PROBES = 300
-# The few most uncertain moments, such as an unknown start, do not speak for the record.
-_CLIPPED_FROM = 0.98
-# Beside a linear term this much larger the bend is harmless, even if a stiff or resting state has hardly any rate.
-_LINEAR_MARGIN = 3.0
-_CLOSE_BY = 1e-4
+# On a matrix of correlations, so that a direction without any spread has an inverse.
+_RIDGE = 1e-6
 
 
-def dropped_share(model: Model, series: Series, run: Track, parameters: np.ndarray) -> np.ndarray:
-    """[states]: the second-order term E f(x) − f(E x), which the filter drops, as a share of the rate."""
-    rows = series.spread(_PROBES)
-    axes = _principal_axes(np.nan_to_num(run.covariance[rows], posinf=0.0, neginf=0.0))
+class Neglected(NamedTuple):
+    """By how much the sampled filter's predictions would differ, by row."""
 
-    def expansion(reach: float) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
-        """The rate, and its first- and second-order terms from probes `reach` standard deviations away."""
-        offsets = reach * np.concatenate([np.zeros_like(axes[:1]), axes, -axes])
-        states = (run.mean[rows] + offsets).reshape(-1, model.states)
-        repeated = np.tile(rows, len(offsets))
-        arguments = states, series.inputs[repeated], np.tile(parameters, (len(states), 1)), series.time[repeated]
-        rates = model.rate(*(tf.constant(array.T, tf.float64) for array in arguments)).numpy().T.reshape(offsets.shape)
-        centre, (ahead, behind) = rates[0], np.split(rates[1:], 2)
-        first = np.linalg.norm((ahead - behind) / 2, axis=0) / reach
-        return centre, first, np.sum((ahead + behind) / 2 - centre, axis=0) / reach**2
+    shift: np.ndarray  # [rows, states], of the mean
+    widening: np.ndarray  # [rows, states, states], of the covariance
+    information: np.ndarray  # [rows, states, states]: CᵀS⁻¹C, which turns those into innovations
+    of_sensors: np.ndarray  # [rows, outputs]: the squared size of what g adds, in standard deviations
+    scatter: np.ndarray  # [rows, states]: see `Bends`
 
-    centre, first, second = expansion(1.0)
-    if model.switches.jumps:
-        # A state stuck at a jump straddles it, which does no harm. Probes close by see only the true bend.
-        _, near_first, near_second = expansion(_CLOSE_BY)
-        first, second = np.minimum(first, near_first), np.minimum(abs(second), abs(near_second))
-    dropped, linear = _typical(second), _typical(first)
-    return np.where(_LINEAR_MARGIN * dropped > linear, dropped / np.maximum(_typical(centre), 1e-300), 0.0)
+    def squared_size(self, seen: np.ndarray) -> float:
+        """Twice the divergence between the two filters' predictions of the samples.
+
+        No parameter's maximum moves by more standard errors than the root of that.
+        """
+        relative = self.information @ self.widening
+        of_mean = np.einsum("ki,kij,kj->", self.shift, self.information, self.shift)
+        return float(abs(of_mean) + abs(np.einsum("kij,kji->", relative, relative)) / 2 + self.of_sensors[seen].sum())
 
 
-def _principal_axes(covariance: np.ndarray) -> np.ndarray:
-    """[axes, rows, states], one standard deviation long. Taken from the correlations, so that units do not matter."""
-    std = np.sqrt(np.maximum(np.einsum("kii->ki", covariance), 1e-300))
-    variances, directions = np.linalg.eigh(np.clip(covariance / std[:, :, None] / std[:, None], -1, 1))
-    return np.moveaxis(std[:, :, None] * directions * np.sqrt(np.maximum(variances, 0))[:, None], 2, 0)
+def neglected(model: Model, series: Series, start: Start, run: Track, probes: int | None = None) -> Neglected:
+    """The bends are found at some of the rows, and each stands for those up to the next."""
+    rows = series.spread(probes or probe_count(model))
+    nearest = np.searchsorted(rows, np.arange(len(series.time)), side="right") - 1
+    earlier = np.maximum(rows - 1, 0)
+    midway = (run.covariance[earlier] + run.predicted_covariance[rows]) / 2
+    at = Points(run.mean[earlier], series.inputs[earlier], start.parameters, series.time[earlier])
+    f = bends_of_dynamics(model, at, midway, start.process_variance)
+    spreading = f.added_slope @ midway
+    spreading += _transposed(spreading) + f.added_noise
+
+    # A state that decays within an interval forgets what was added early in it.
+    lengths = np.diff(series.time, prepend=series.time[0])[:, None]
+    lasting = lengths / (1 + lengths * np.maximum(-np.einsum("kii->ki", f.slope), 0)[nearest] / 2)
+    shift = (lasting * f.shift[nearest])[..., None]
+    widening = spreading[nearest] * np.sqrt(lasting[:, :, None] * lasting[:, None])
+    information = _information(run)
+    kept = np.eye(model.states) - run.predicted_covariance @ information
+    carried = run.transition @ np.concatenate([kept[:1], kept[:-1]])
+    run_backwards(carried[::-1], shift[::-1], widening[::-1])
+
+    at = Points(run.predicted_mean[rows], series.inputs[rows], start.parameters, series.time[rows])
+    of_sensors = _of_sensors(model, at, run.predicted_covariance[rows], start.noise_variance)
+    return Neglected(shift[..., 0], widening, information, of_sensors[nearest], f.scatter[nearest])
 
 
-def _typical(values: np.ndarray) -> np.ndarray:
-    """The RMS over the rows. A probe outside the model's domain counts as zero."""
-    squares = np.nan_to_num(values**2, posinf=0.0)
-    return np.sqrt(np.mean(np.minimum(squares, np.quantile(squares, _CLIPPED_FROM, axis=0)), axis=0))
+def _information(run: Track) -> np.ndarray:
+    """P⁻¹(P − P⁺)P⁻¹, for the covariances before and after the samples."""
+    variance = np.einsum("kii->ki", run.predicted_covariance)[:, :, None]
+    size = np.sqrt(np.where(variance > 1e-280, variance, np.inf))
+    sizes = size * _transposed(size)
+    unit = np.eye(variance.shape[1], dtype=bool)
+    inverse = np.linalg.inv(np.where(unit, 1 + _RIDGE, np.clip(run.predicted_covariance / sizes, -1, 1)))
+    return inverse @ ((run.predicted_covariance - run.covariance) / sizes) @ inverse / sizes
+
+
+def _of_sensors(model: Model, at: Points, covariance: np.ndarray, levels: np.ndarray) -> np.ndarray:
+    if model.read_states is not None and not model.sensors.scaled:
+        return np.zeros((len(at.time), model.outputs))
+    g = bends_of_sensors(model, at, covariance, levels)
+    variance = np.sum(g.slope @ covariance * g.slope, axis=2) + np.einsum("kii->ki", g.noise)
+    added = 2 * np.sum(g.slope @ covariance * g.added_slope, axis=2) + np.einsum("kii->ki", g.added_noise)
+    variance = np.where(variance > 0, variance, np.inf)
+    return g.shift**2 / variance + (added / variance) ** 2 / 2
+
+
+def _transposed(matrices: np.ndarray) -> np.ndarray:
+    return np.swapaxes(matrices, 1, 2)

@@ -1,24 +1,25 @@
 """One record as the fitted filter and smoother see it."""
 
-from collections.abc import Sequence
+import functools
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
 
-from kbinn_tf.analysis.nonlinearity import dropped_share
+from kbinn_tf.estimation.likelihood import Likelihood
+from kbinn_tf.estimation.particles import ParticleLikelihood
+from kbinn_tf.filtering.particle_smoother import Filtered
 from kbinn_tf.filtering.residuals import innovation_std, normalised
 from kbinn_tf.filtering.smoother import smooth
-from kbinn_tf.filtering.sweep import Integration, Start, Track, track, tracks
+from kbinn_tf.filtering.sweep import Start, Track, track, tracks
 from kbinn_tf.model.series import Series
-from kbinn_tf.problem.problem import Problem, Scales, evaluate_at
+from kbinn_tf.problem.problem import Scales, evaluate_at
 from kbinn_tf.problem.signals import MAD_TO_STD
 from kbinn_tf.problem.timeline import delayed
 
 # The missing force is averaged while the system turns by this many radians, which removes white noise from it.
 _FORCE_TURN = 0.2
 _FEWEST_FORCE_POINTS = 200
-# So many records show how far the dynamics bend.
-_PROBED_RECORDS = 20
 
 
 @dataclass(frozen=True, eq=False)
@@ -47,70 +48,78 @@ class RecordView:
     innovation_std: np.ndarray
     outliers: np.ndarray  # [rows, outputs], true or false
     force: Force
-    dropped_share: np.ndarray  # [states], of each rate, by linearising. NaN if the record was not probed
     start_covariance: np.ndarray | None = None  # smoothed
     crossings: Sequence[float] = ()  # when triggers fired
 
 
-def views_of(
-    problem: Problem, starts: list[Start], integration: Integration, scales: Scales, robust: bool
-) -> list[RecordView]:
-    runs = tracks(problem.model, problem.series, starts, integration, robust)
-    return [
-        _view(
-            problem,
-            delayed(series, start.parameters),
-            start,
-            next(runs),
-            integration,
-            scales,
-            robust,
-            index,
-        )
-        for index, (series, start) in enumerate(zip(problem.series, starts, strict=True))
-    ]
+def views_of(likelihood: Likelihood, values: np.ndarray) -> list[RecordView]:
+    problem, starts = likelihood.problem, likelihood.unknowns.by_record(values)
+    records = [delayed(series, start.parameters) for series, start in zip(problem.series, starts, strict=True)]
+    found: Iterable[tuple[Filtered, np.ndarray]]
+    if isinstance(likelihood, ParticleLikelihood):
+        found = [(each, _outliers(each.sizes, float(likelihood.robust))) for each in likelihood.filtered(values)]
+    else:
+        runs = tracks(problem.model, problem.series, starts, likelihood.integration, likelihood.robust)
+        found = map(functools.partial(_filtered, likelihood), records, starts, runs, range(len(starts)))
+    return [_view(likelihood, series, start, *each) for series, start, each in zip(records, starts, found, strict=True)]
 
 
-def _view(
-    problem: Problem,
-    series: Series,
-    start: Start,
-    run: Track,
-    integration: Integration,
-    scales: Scales,
-    robust: bool,
-    index: int,
-) -> RecordView:
-    model, probed = problem.model, index % -(-len(problem.series) // _PROBED_RECORDS) == 0
-    sizes = normalised(model.sensors, series, run, index)
-    bulk, limit = _bulk(sizes), max(5.0, np.sqrt(2 * np.log(1000 * sizes.size)))
-    outliers = abs(sizes) > limit * np.maximum(bulk, float(robust))
-    if not robust and np.nansum(sizes[outliers] ** 2) > 0.6 * np.nansum(sizes**2):
+def _filtered(
+    likelihood: Likelihood, series: Series, start: Start, run: Track, seed: int
+) -> tuple[Filtered, np.ndarray]:
+    """By a Gaussian filter, with the outliers."""
+    problem, model = likelihood.problem, likelihood.problem.model
+    share = np.random.default_rng(seed).random(series.outputs.shape)
+
+    def sizes_of(run: Track) -> np.ndarray:
+        return normalised(model.sensors, series.outputs, series.censored, run.innovation, run.variance, share)
+
+    sizes = sizes_of(run)
+    outliers = _outliers(sizes, float(likelihood.robust))
+    if not likelihood.robust and np.nansum(sizes[outliers] ** 2) > 0.6 * np.nansum(sizes**2):
         # Spikes inflate the noise levels and disturb the samples after them. A robust pass has neither fault.
-        noise = np.where(np.isnan(problem.noise_variance), bulk[model.sensors.owners] ** 2, 1.0) * start.noise_variance
-        second = track(model, series, start._replace(noise_variance=noise), integration, robust=True)
+        shrunk = np.where(np.isnan(problem.noise_variance), _bulk(sizes)[model.sensors.owners] ** 2, 1.0)
+        quieter = start._replace(noise_variance=shrunk * start.noise_variance)
+        second = track(model, series, quieter, likelihood.integration, robust=True)
         if np.isfinite(second.mean[-1]).all():
-            run, sizes = second, normalised(model.sensors, series, second, index)
-            outliers = abs(sizes) > limit * _bulk(sizes)
+            run, sizes = second, sizes_of(second)
+            outliers = _outliers(sizes, 0.0)
     mean, covariance, disturbance = smooth(run)
-    mean, std = np.clip(mean, model.lower, model.upper), np.sqrt(np.maximum(np.einsum("kii->ki", covariance), 0))
-    fitted = evaluate_at(model, mean, series.inputs, start.parameters, series.time)
-    force = _force(series, mean, disturbance, scales)
-    dropped = dropped_share(model, series, run, start.parameters) if probed else np.full(model.states, np.nan)
-    innovations = sizes, innovation_std(model.sensors, series, run), outliers
-    return RecordView(
-        series,
-        start,
-        mean,
-        std,
-        fitted,
-        run.predicted_mean,
-        *innovations,
-        force,
-        dropped,
-        covariance[0].copy(),
-        run.crossings.tolist(),
+    found = Filtered(
+        sizes=sizes,
+        innovation_std=innovation_std(model.sensors, series.outputs, run.innovation, run.variance),
+        predicted=run.predicted_mean,
+        mean=mean,
+        variance=np.einsum("kii->ki", covariance),
+        start_covariance=covariance[0].copy(),
+        disturbance=disturbance,
+        crossings=run.crossings.tolist(),
     )
+    return found, outliers
+
+
+def _view(likelihood: Likelihood, series: Series, start: Start, found: Filtered, outliers: np.ndarray) -> RecordView:
+    model = likelihood.problem.model
+    mean = np.clip(found.mean, model.lower, model.upper)
+    return RecordView(
+        series=series,
+        start=start,
+        mean=mean,
+        std=np.sqrt(np.maximum(found.variance, 0)),
+        fitted_outputs=evaluate_at(model, mean, series.inputs, start.parameters, series.time),
+        predicted_states=found.predicted,
+        innovations=found.sizes,
+        innovation_std=found.innovation_std,
+        outliers=outliers,
+        force=_force(series, mean, found.disturbance, likelihood.unknowns.estimate.scales),
+        start_covariance=found.start_covariance,
+        crossings=found.crossings,
+    )
+
+
+def _outliers(sizes: np.ndarray, least_bulk: float) -> np.ndarray:
+    limit = max(5.0, np.sqrt(2 * np.log(1000 * sizes.size)))
+    return abs(sizes) > limit * np.maximum(_bulk(sizes), least_bulk)
 
 
 def _bulk(sizes: np.ndarray) -> np.ndarray:

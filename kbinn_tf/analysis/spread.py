@@ -30,36 +30,72 @@ class Spread(NamedTuple):
     upper: np.ndarray
 
 
+class _Coordinates:
+    """A record's free parameters and unknown starts, as one vector with its Gaussian."""
+
+    def __init__(self, fitted: Fitted, record: int) -> None:
+        self._fitted, self._record = fitted, record
+        free, known, model = fitted.free, fitted.numbers, fitted.model
+        self.own = own = free.index[record, free.columns]
+        self._unknown = unknown = np.flatnonzero(known.unknown[record])
+        self.centre = np.r_[known.parameters[own], known.starts[record, unknown]]
+        self.lower = np.r_[free.bounds.lower[own], model.lower[unknown]]
+        self.upper = np.r_[free.bounds.upper[own], model.upper[unknown]]
+        start_covariance, follows = fitted.start_given_parameters(record)
+        self.lifted = np.vstack([np.eye(len(own)), follows])  # from a move of the parameters to that of all
+        self.scatter = np.pad(_root(start_covariance), [(len(own), 0), (0, 0)])  # of the starts beyond that
+        missed = np.outer(known.shortfall[own], known.shortfall[own])
+        self.axes = np.hstack([self.lifted @ _root(fitted.firm.take(own) + missed), self.scatter])
+
+    def values(self, points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """The arguments of a `Function`."""
+        known, points = self._fitted.numbers, points.copy()
+        parameters, starts = (
+            np.tile(each, (len(points), 1)) for each in (known.parameters, known.starts[self._record])
+        )
+        for _, block, link in self._fitted.free.shrinkage.populations:
+            column = block.places[1]
+            points[:, column] = link.moved(self.centre[column], points[:, column] - self.centre[column])
+        points = np.clip(points, self.lower, self.upper)
+        parameters[:, self.own], starts[:, self._unknown] = np.split(points, [len(self.own)], axis=1)
+        return parameters, starts
+
+    def weighted(self, count: int, random: np.random.Generator) -> np.ndarray:
+        """Points from the fit's own draws."""
+        known = self._fitted.numbers
+        chosen = ((np.arange(count) + 0.5) * DRAWS / count).astype(int)
+        moves = (known.draws[chosen] - known.parameters)[:, self.own] @ self.lifted.T
+        return self.centre + moves + random.standard_normal((count, self.scatter.shape[1])) @ self.scatter.T
+
+
+def drawn_values(fitted: Fitted, record: int, count: int) -> tuple[np.ndarray, np.ndarray]:
+    """Draws of a `Function`'s arguments. The first has the fitted values."""
+    space, random = _Coordinates(fitted, record), np.random.default_rng(fitted.seed)
+    if len(fitted.numbers.draws):
+        points = space.weighted(count, random)
+    else:
+        points = space.centre + random.standard_normal((count, space.axes.shape[1])) @ space.axes.T
+    points[0] = space.centre
+    return space.values(points)
+
+
 def spread_of(function: Function, fitted: Fitted, record: int, draws: int = DRAWS) -> Spread:
     """With `draws` 0, the function is taken as linear."""
-    free, known, model, random = fitted.free, fitted.numbers, fitted.model, np.random.default_rng(fitted.seed)
-    own, start, unknown = free.index[record, free.columns], known.starts[record], np.flatnonzero(known.unknown[record])
-    start_covariance, follows = fitted.start_given_parameters(record)
-    centre = np.r_[known.parameters[own], start[unknown]]
-    lower, upper = (
-        np.r_[free.bounds.lower[own], model.lower[unknown]],
-        np.r_[free.bounds.upper[own], model.upper[unknown]],
-    )
+    free, known, random = fitted.free, fitted.numbers, np.random.default_rng(fitted.seed)
+    space = _Coordinates(fitted, record)
+    own, centre, axes = space.own, space.centre, space.axes
 
     def at(points: np.ndarray) -> np.ndarray:
-        parameters, starts = np.tile(known.parameters, (len(points), 1)), np.tile(start, (len(points), 1))
-        points = points.copy()
-        for _, block, link in free.shrinkage.populations:
-            column = block.places[1]
-            points[:, column] = link.moved(centre[column], points[:, column] - centre[column])
-        parameters[:, own], starts[:, unknown] = np.split(np.clip(points, lower, upper), [len(own)], axis=1)
-        return function(parameters, starts)
+        return function(*space.values(points))
 
     def slopes(axes: np.ndarray) -> np.ndarray:
         """Along each of the axes [coordinates, axes], from a point that leaves room to the bounds."""
         reach = _SMALL * abs(axes).max(axis=1, initial=0)
-        values = at(np.clip(centre, lower + reach, upper - reach) + _SMALL * np.vstack([0 * centre, axes.T]))
+        values = at(
+            np.clip(centre, space.lower + reach, space.upper - reach) + _SMALL * np.vstack([0 * centre, axes.T])
+        )
         return (values[1:] - values[0]) / _SMALL
 
-    lifted = np.vstack([np.eye(len(own)), follows])
-    scatter = np.pad(_root(start_covariance), [(len(own), 0), (0, 0)])
-    missed = np.outer(known.shortfall[own], known.shortfall[own])
-    axes = np.hstack([lifted @ _root(fitted.firm.take(own) + missed), scatter])
     value, quantile = at(centre[None])[0], float(known.quantile)
 
     if np.isinf(quantile):
@@ -79,9 +115,7 @@ def spread_of(function: Function, fitted: Fitted, record: int, draws: int = DRAW
 
     others = [ends, value[None]]
     if draws and len(known.draws):
-        chosen = ((np.arange(draws) + 0.5) * DRAWS / draws).astype(int)
-        moves = (known.draws[chosen] - known.parameters)[:, own] @ lifted.T
-        values = at(centre + moves + random.standard_normal((draws, scatter.shape[1])) @ scatter.T)
+        values = at(space.weighted(draws, random))
         lost |= np.mean(~np.isfinite(values), axis=0) > _TAILS[0]
         values = np.where(np.isfinite(values), values, value)
         others.append(np.quantile(values, _TAILS, axis=0))
@@ -93,7 +127,7 @@ def spread_of(function: Function, fitted: Fitted, record: int, draws: int = DRAW
         ridges = ridges[:, abs(ridges / size[:, None]).max(axis=0) > 0]
         # Steps of a hundredth of the parameters' sizes times _SMALL, along the ridges and in each parameter alone.
         steps = np.hstack([ridges / abs(ridges / size[:, None]).max(axis=0), np.diag(size)]) / 100
-        along, across = np.split(abs(slopes(lifted @ steps)), [ridges.shape[1]])
+        along, across = np.split(abs(slopes(space.lifted @ steps)), [ridges.shape[1]])
         usual = np.fmax.reduce(across.reshape(-1, across.shape[-1]), axis=0)
         lost |= ~(along.max(axis=0) <= _LEAK * usual)
     lower_end, upper_end = np.fmin.reduce(np.concatenate(others)), np.fmax.reduce(np.concatenate(others))

@@ -51,7 +51,7 @@ def validate(fitted: Fitted, held_out: Problem, horizon: int) -> list[Trial]:
         run = track(model, series, start, integration, fitted.robust)
         blind = dataclasses.replace(series, outputs=series.outputs * np.nan)
         first = smooth(run).mean[0] if np.isfinite(run.mean[-1]).all() else start.mean
-        free_run = track(model, blind, start._replace(mean=first), integration).mean
+        free_run = track(model, blind, start._replace(mean=first), integration.extended).mean
         every = np.arange(len(series.time))
         # Until a few samples have been seen, a prediction shows only the width of the initial guess.
         settled = every[min(model.states, len(every) - 1) if start.variance.any() else 0 :]
@@ -129,4 +129,5 @@ def _forecasts(fitted: Fitted, series: Series, start: Start, run: Track, horizon
     """Rows, and their states as predicted from `horizon` rows before. The forecasts run side by side."""
     rows = series.spread(_FORECASTS)
     rows = rows[(rows >= fitted.model.states - 1) & (rows + horizon < len(series.time))]
-    return rows + horizon, forecasts(fitted.model, series, start, fitted.integration, run, rows, horizon)
+    beliefs = run.mean[rows], run.covariance[rows]
+    return rows + horizon, forecasts(fitted.model, series, start, fitted.integration, beliefs, rows, horizon)[0]

@@ -3,22 +3,24 @@
 import numpy as np
 
 from kbinn_tf.analysis.account import Account
-from kbinn_tf.analysis.checks import LARGE_FORCE, likeliest_term
+from kbinn_tf.analysis.checks import LARGE_FORCE, MUCH_NOISE, likeliest_term
+from kbinn_tf.analysis.filter_error import HARMFUL, NEGLIGIBLE
 from kbinn_tf.analysis.findings import FitWarning, Outlier
 from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.analysis.free_run import CLEARLY_BETTER, improvement
 from kbinn_tf.analysis.holds import shift_if_smooth, smooth_inputs
 from kbinn_tf.analysis.identifiability import identifiability_warnings
 from kbinn_tf.base.numerals import instant
+from kbinn_tf.estimation.particles import SWARMS, ParticleLikelihood
 from kbinn_tf.estimation.process_noise import vanished_sensors
 from kbinn_tf.model.hidden import Effect, Median
 from kbinn_tf.model.system import names
 from kbinn_tf.problem.problem import Problem
 
 _FEWEST_SAMPLES_PER_PERIOD = 3.5
-# Shares of a rate: what process noise supplies, and what the linearisation drops.
-MUCH_NOISE, _MUCH_DROPPED = 0.15, 0.2
 _LISTED_TIMES, _LISTED_VALUES = 10, 4
+# In standard errors. One step of scoring says little of a longer distance.
+_FAR = 10.0
 
 FAILURE = FitWarning(
     "not_converged",
@@ -41,7 +43,10 @@ def warnings_of(fit: Fit, account: Account, rejected: Fit | None = None) -> list
     mismatch = (_mismatch(rejected) if rejected else []) or _mismatch(fit) or _hold(fit)
     # Samples that a free run misses, and single steps do not, are the model's fault.
     outliers = _outliers(fit) if rejected is None or outliers_of(rejected) else []
-    return [*mismatch, *_of_the_maximum(fit), *identifiability_warnings(fit, account), *outliers]
+    found = [*mismatch, *_of_the_maximum(fit)]
+    # The process noise of an approximate model is no real spread, and its check would only take time.
+    found += [] if fit.filter == "extended" and mismatch else _filter(fit)
+    return [*found, *identifiability_warnings(fit, account), *outliers]
 
 
 def mendable_warnings(fit: Fit) -> list[FitWarning]:
@@ -50,7 +55,7 @@ def mendable_warnings(fit: Fit) -> list[FitWarning]:
 
 
 def _of_the_maximum(fit: Fit) -> list[FitWarning]:
-    return [*_convergence(fit), *(_sampling(fit) or _nonlinearity(fit)), *_bounds(fit), *_sensors(fit)]
+    return [*_convergence(fit), *_sampling(fit), *_bounds(fit), *_sensors(fit)]
 
 
 def criterion_warning(fit: Fit, other: Fit) -> FitWarning:
@@ -172,7 +177,8 @@ def _sampling(fit: Fit) -> list[FitWarning]:
             "Record more, or fix some of them."
         )
         return [FitWarning("sparse_sampling", message)]
-    if fit.checks.force_share.max() > MUCH_NOISE and fit.faint and not records_differ(fit):
+    # One state alone cannot oscillate.
+    if fit.unwritten_noise > MUCH_NOISE and fit.faint and problem.model.states > 1 and not records_differ(fit):
         message = (
             "Much of the motion is put down to process noise, and the samples are too few to tell that from a "
             "motion faster than the sampling. Sample faster or for longer."
@@ -212,16 +218,25 @@ def _deciding_spacing(problem: Problem) -> tuple[int, float]:
     return record, spacings[record]
 
 
-def _nonlinearity(fit: Fit) -> list[FitWarning]:
-    dropped = np.nanmean([view.dropped_share for view in fit.views], axis=0)
-    if dropped.max() <= _MUCH_DROPPED:
-        return []
+def _filter(fit: Fit) -> list[FitWarning]:
+    error, likelihood = fit.filter_error, fit.refined.likelihood
+    if isinstance(likelihood, ParticleLikelihood):
+        message = (
+            f"Even {SWARMS * likelihood.particles.size:,} particles are too few: chance alone moves the values by "
+            f"{error.size:.1f} standard errors. That comes of many precise sensors, of states without process noise, "
+            "or of samples that the model can hardly reach. Sample faster, or look for outliers and for what the "
+            "model lacks."
+        )
+        return [FitWarning("monte_carlo", message)] * (error.size > NEGLIGIBLE)
+    remedy = 'Sample faster or measure more states, or use filter="auto" if you chose this one.'
+    if error.obstacle:
+        remedy = f"Particles cannot be used with {error.obstacle}, so sample faster or measure more states."
+    size = f"about {error.size:.2g}" if error.size < _FAR else "many"
     message = (
-        "The samples leave the state too uncertain for so nonlinear a model: the linearised filter drops "
-        f"{dropped.max():.0%} of the rate of {fit.problem.system.states[int(dropped.argmax())].name}, which can bias "
-        "the values by many standard errors. Sample faster, measure more states, or record a gentler motion."
+        f"The samples leave the state too uncertain for so nonlinear a model: the {fit.filter} filter can bias the "
+        f"values by {size} standard errors. {remedy}"
     )
-    return [FitWarning("sparse_sampling", message)]
+    return [FitWarning("sparse_sampling", message)] * (error.size >= HARMFUL)
 
 
 def _bounds(fit: Fit) -> list[FitWarning]:
@@ -261,7 +276,7 @@ def rounded_sensors(fit: Fit) -> dict[str, float]:
 
 def _sensors(fit: Fit) -> list[FitWarning]:
     silent = silent_sensors(fit)
-    if not silent or not fit.has_undeclared_noise or fit.has_random_force:
+    if not silent or not fit.has_undeclared_noise or fit.problem.model.noisy_dynamics or fit.has_random_force:
         return []
     message = (
         f"The noise of {', '.join(silent)} came out as zero, with process noise in its place. The fit then rests on "

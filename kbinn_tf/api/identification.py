@@ -17,6 +17,7 @@ from kbinn_tf.problem.staircases import at_its_changes
 from kbinn_tf.problem.windows import check_window
 from kbinn_tf.search.calibration import calibrated
 from kbinn_tf.search.criteria import search_for
+from kbinn_tf.search.filters import check_filter
 from kbinn_tf.search.scouting import scouted
 from kbinn_tf.training.adam import check_trainable
 
@@ -40,6 +41,7 @@ def identify(
         problem = at_its_changes(problem_of(system, record))
         check_backend()
         check_trainable(problem, options)
+        check_filter(problem, options)
         if options.window is not None:
             check_window(problem, options.window)
         held_out = problem_of(problem.system, validation, "Validation record") if validation else None

@@ -73,6 +73,11 @@ class Result(Findings):
 
         fit, codes = self._fit, {each.code for each in self.warnings}
         approximate = self.window is not None and "model_mismatch" in codes
+        if fit is not None and fit.is_stochastic:
+            from kbinn_tf.api.readings import resimulated
+
+            with numerics():
+                return Diagnosis(simulated=resimulated(fit))
         if fit is None or not approximate or not fit.problem.exact or "unfinished" in codes:
             return Diagnosis(self._rejected)
         from kbinn_tf.search.sensitivity import values_by_window
@@ -129,15 +134,17 @@ class Result(Findings):
         track: Mapping[str, float] | None = None,
         process_noise: Mapping[str, float] | None = None,
         noise_std: Mapping[str, float] | None = None,
+        filter: str | None = None,
     ) -> Path:
         """Writes the estimator as the next numbered version in `directory`, and returns that version's path.
 
         Each parameter in `track` becomes a further state, which walks by that standard deviation per √time.
         `process_noise` by state and `noise_std` by output take the place of the fitted levels in the filter.
+        `filter` is "extended" or "sampled". By default it is the fit's, and "sampled" after a fit by particles.
         """
         from kbinn_tf.export.saving import export
 
-        return export(self, self._tuned(self._served, track, process_noise, noise_std), Path(directory))
+        return export(self, self._tuned(self._served, track, process_noise, noise_std, filter), Path(directory))
 
     def export_c(
         self,
@@ -146,6 +153,7 @@ class Result(Findings):
         process_noise: Mapping[str, float] | None = None,
         noise_std: Mapping[str, float] | None = None,
         precision: str = "double",
+        filter: str | None = None,
     ) -> Path:
         """Writes the estimator and the model as C99 source, with an example and test vectors. Returns `directory`.
 
@@ -154,7 +162,7 @@ class Result(Findings):
         """
         from kbinn_tf.export.c.source import c_files
 
-        design = self._tuned(self._design, track, process_noise, noise_std)
+        design = self._tuned(self._design, track, process_noise, noise_std, filter)
         return write_folder(Path(directory), c_files(self, design, precision))
 
     def export_fmu(self, path: str | os.PathLike[str]) -> Path:
@@ -289,12 +297,15 @@ class Result(Findings):
             trained = networks_at(fit, self.options)
         return design._replace(trajectory=fit.with_networks(trained).trajectory)
 
-    def _tuned(self, design: "Design", track: object, process_noise: object, noise_std: object) -> "Design":
+    def _tuned(
+        self, design: "Design", track: object, process_noise: object, noise_std: object, filter: object = None
+    ) -> "Design":
+        from kbinn_tf.export.design import with_filter
         from kbinn_tf.export.levels import with_levels
         from kbinn_tf.export.tracking import with_tracking
 
         check_not_forked()
-        return with_tracking(with_levels(design, process_noise, noise_std), self, track)
+        return with_tracking(with_levels(with_filter(design, filter), process_noise, noise_std), self, track)
 
     def _known(self, action: str) -> "Fitted":
         check_not_forked()

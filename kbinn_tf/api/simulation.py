@@ -9,17 +9,15 @@ import numpy as np
 import tensorflow as tf
 from numpy.typing import ArrayLike
 
-from kbinn_tf.api.readings import readings
+from kbinn_tf.api.readings import sensed
 from kbinn_tf.base.errors import InputError, suggest
 from kbinn_tf.filtering.chunks import plain_rows
-from kbinn_tf.filtering.step import FilterConstants, interval_of, predict, row_size, shifted
-from kbinn_tf.filtering.sweep import Start, substep_budget
-from kbinn_tf.graph.algebra import LARGE
+from kbinn_tf.filtering.paths import Walker, paths_of, step_along
+from kbinn_tf.filtering.sweep import Start
 from kbinn_tf.graph.expansion import functions_of
 from kbinn_tf.graph.freezing import frozen_records, frozen_system
-from kbinn_tf.graph.linearisation import Model, model_of, once_per_model
-from kbinn_tf.integration.integrators import explicit_step, exponential_step
-from kbinn_tf.integration.row_loop import CHUNK_ROWS, RowLoop
+from kbinn_tf.graph.linearisation import Model, model_of
+from kbinn_tf.integration.row_loop import CHUNK_ROWS
 from kbinn_tf.model.events import Event
 from kbinn_tf.model.hidden import Hidden
 from kbinn_tf.model.record import Record
@@ -30,11 +28,15 @@ from kbinn_tf.problem.missed_events import missed_notes, refuse_missed, times_of
 from kbinn_tf.problem.starts import Starts
 from kbinn_tf.problem.timeline import check_schedule, delayed, rows_of, timeline_of
 
-_ACCURACY = 1e-6
 # Process noise enters at least this often in a record, so that the dynamics act on it between sparse samples.
 _NOISE_STEPS = 5000
 # The limits on substeps hold for each row, so a sparse grid is refined to at least so many.
 _FEWEST_ROWS = 1000
+# Of a step's noise; see `gaussian_step`. Over n linearised steps, the first over √n moves no estimate by a tenth of its
+# standard error. The second is for matched steps, and a tenth of what a particle's may have.
+_LINEAR_SKEWNESS, _SKEWNESS = 0.4, 0.02
+# Only a noise that jumps with the state would ask for more steps in an interval.
+_MOST_PARTS = 1000
 Levels = float | Mapping[str, float] | None
 
 
@@ -91,16 +93,13 @@ def simulate(
     relative = levels_by_name("relative_noise", relative_noise, dict.fromkeys(outputs))
     first = _first_state(system, model, series, initial, values)
 
-    parts = math.ceil((_NOISE_STEPS if process.any() else _FEWEST_ROWS) / len(series.time))
-    table, position = _fine_rows(model, series, parts, values)
+    if series.schedule is not None:
+        check_schedule(series.schedule, values, series.title)
     times = times_of((*system.events, *blank.events), names(system.parameters), values[None])
     if start is None:
         refuse_missed(times, blank.start, series.title)
-    # How many numbers are drawn here decides the measurement noise that a seed gives.
-    shocks = random.standard_normal((len(table if process.any() else series.time) + CHUNK_ROWS, model.states))
-    table = np.hstack([table, np.resize(shocks, (len(table), model.states))])
-    setting = Start(values, process**2, np.zeros(model.levels), first, np.zeros(model.states))
-    path, series = _integrate(model, table, setting, series.spacing / parts)[position], delayed(series, values)
+    setting = Start(*(each[:, None] for each in (values, process**2, np.zeros(model.levels), first, 0 * first)))
+    path, series = _path(system, model, series, setting, random), delayed(series, values)
     skip = len(series.time) - len(blank.time)
     x, u, t = path[skip:].T, series.inputs[skip:].T, series.time[skip:]
     if not np.isfinite(x).all():
@@ -110,15 +109,7 @@ def simulate(
             "finite. Check the equations, the parameters and the initial states, or sample more often."
         )
 
-    v = noise[:, None] * random.standard_normal((model.outputs, len(t)))
-    if model.g is None:
-        y = x[list(model.read_states or ())]
-    else:
-        rows = np.vstack([x, u, values[:, None] * np.ones_like(t), t, v[: model.outputs * model.noisy_measurement]])
-        y = model.g.unguarded(rows)
-    relative = np.where(np.array(model.sensors.kinds) == "counts", noise, relative)
-    y = readings(system.outputs, y, v * (not model.noisy_measurement), relative, random)
-    y = np.where(np.array(model.angles)[:, None], (y + np.pi) % (2 * np.pi) - np.pi, y)
+    y = sensed(system, model, (x, u, values, t), noise, relative, random)
     simulation = Simulation(
         blank.time,
         dict(zip(outputs, y, strict=True)),
@@ -167,13 +158,32 @@ def _first_state(system: System, model: Model, series: Series, initial: Levels, 
     return starts.at(parameters[None, None], zero)[0, 0]
 
 
+def _path(system: System, model: Model, series: Series, start: Start, random: np.random.Generator) -> np.ndarray:
+    """By linearised steps, and again by shorter and matched ones if that path shows the noise to be too strong."""
+    noisy = start.process_variance.any()
+    parts = math.ceil((_NOISE_STEPS if noisy else _FEWEST_ROWS) / len(series.time))
+    table, position = _fine_rows(model, series, parts, start.parameters[:, 0])
+    # How many numbers are drawn here decides the measurement noise that a seed gives.
+    shocks = random.standard_normal((len(table if noisy else series.time) + CHUNK_ROWS, model.states))
+    shocks = np.resize(shocks, (len(table), model.states, 1))
+    path = Walker(model, start, series.spacing / parts, matched=False).walk(table[..., None], shocks)[position]
+    if not noisy or not (longest := np.diff(series.time).max(initial=0.0)):
+        return path[..., 0]
+    seen = delayed(series, start.parameters[:, 0])
+    if step_along(model, seen, start, path, longest / parts, _LINEAR_SKEWNESS / np.sqrt(len(table))) < longest / parts:
+        step = max(
+            step_along(model, seen, start, path, longest / parts, _SKEWNESS), series.spacing / parts / _MOST_PARTS
+        )
+        path = paths_of(model, series, system.inputs, start, step, random)
+    return path[..., 0]
+
+
 def _fine_rows(model: Model, series: Series, parts: int, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """The step's rows with each interval cut into so many parts, and where the record's own rows are."""
     fine = _subdivided(model, series, parts)
     rows = np.arange(len(fine.time))
     if series.schedule is None:
         return plain_rows(fine), rows[::parts]
-    check_schedule(series.schedule, parameters, series.title)
     line = timeline_of(series.schedule, parameters[None], fine.time[rows % parts > 0])
     return rows_of(line, series.outputs[None], model.cubic)[0], line.position[0]
 
@@ -183,54 +193,3 @@ def _subdivided(model: Model, series: Series, parts: int) -> Series:
     rows = np.arange(len(series.time))
     inputs = inputs_between(rows, series.inputs, model.holds, position)
     return Series(np.interp(position, rows, series.time), np.zeros((len(position), model.outputs)), inputs)
-
-
-def _integrate(model: Model, table: np.ndarray, start: Start, spacing: float) -> np.ndarray:
-    """The explicit integrator first; the stiff one if that needs too many substeps."""
-    scheduled = table.shape[1] > row_size(model, False) + model.states
-    constants, table = np.r_[start.parameters, start.process_variance, 1e-3 * spacing], np.pad(table, [(0, 0), (1, 0)])
-    for integrator in (explicit_step, exponential_step):
-        carried, pieces = np.r_[0.0, start.mean, abs(start.mean)][:, None], []
-        for rows in np.split(table, range(CHUNK_ROWS, len(table), CHUNK_ROWS)):
-            carried[0] = substep_budget(model, len(rows)) if integrator is explicit_step else np.inf
-            loop = _path_loop(model, integrator, scheduled)
-            pieces.append(loop(carried, constants[None, :, None], rows[:, :, None], model.states)[:, :, 0])
-        if np.isfinite(pieces[-1]).all():
-            break
-    return np.concatenate(pieces)
-
-
-@once_per_model
-def _path_loop(model: Model, integrator: Any, scheduled: bool) -> RowLoop:
-    """It carries the substeps that are left, the state and its largest size so far. A row ends with its shocks."""
-    n = model.states
-
-    def advance(carried: tf.Tensor, constants: tf.Tensor, row: tf.Tensor) -> list[tf.Tensor]:
-        left, state, size = tf.split(carried, [1, n, n])
-        parameters, process, resolution = tf.split(constants, [model.parameters, n, 1])
-        # A state that has not moved yet borrows a small tolerance from the others.
-        tolerance = _ACCURACY * (size + 1e-6 * tf.reduce_max(size, 0)) + 1e-30
-        setting, span = (
-            FilterConstants(parameters, process, None, tolerance, resolution[0], None),
-            interval_of(model, row[1:-n]),
-        )
-        state, certain = tf.where(left < 0, np.float64("nan"), state), tf.zeros([n, n, tf.shape(row)[1]], tf.float64)
-        after = predict(model, integrator, state, certain, span, setting, _ACCURACY)
-        # With the covariance widened, no shock is so large that it may pass a trigger.
-        shaken = after.mean + _shaken(after.covariance, row[-n:])
-        state = shifted(model, span, setting, after.mean, shaken, 100 * after.covariance)
-        left -= tf.cast(after.substeps, tf.float64)
-        return [tf.concat([left, state, tf.maximum(size, tf.abs(state))], 0), state]
-
-    sizes = 1 + 2 * n, model.parameters + n + 1, 1 + row_size(model, scheduled) + n
-    return RowLoop(advance, sizes, unroll=n < LARGE)
-
-
-def _shaken(covariance: tf.Tensor, shocks: tf.Tensor) -> tf.Tensor:
-    """The shocks times a Cholesky factor that tolerates a singular matrix."""
-    total = tf.zeros_like(shocks)
-    for index, shock in enumerate(tf.unstack(shocks)):
-        pivot = covariance[index, index]
-        column = tf.where(pivot > 0, covariance[index] * tf.math.rsqrt(pivot), np.float64(0))
-        total, covariance = total + column * shock, covariance - column[:, None] * column
-    return total

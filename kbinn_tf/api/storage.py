@@ -49,6 +49,7 @@ def stored(fitted: Fitted) -> dict[str, list[float]]:
 
 def restored(result: Findings, system: System, model: Model) -> Fitted:
     """The system has been recognised. Its guesses, bounds and fixed parameters become those of the fit."""
+    sampled = result.filter != "extended"
     try:
         parts = {
             name: np.reshape(values, np.array(result.posterior[name + _SHAPE], int))
@@ -72,7 +73,11 @@ def restored(result: Findings, system: System, model: Model) -> Fitted:
         return Fitted(
             *(system, model, free, records, _events(parts, names(system.states))),
             numbers._replace(**{name: parts[name] > 0 for name in _FLAGS}),
-            *(firm, ridges, Integration(bool(stiff), parts["tolerance"], resolution, relative=relative or None)),
+            *(
+                firm,
+                ridges,
+                Integration(bool(stiff), parts["tolerance"], resolution, relative=relative or None, sampled=sampled),
+            ),
             *(Scales(*parts["scales"]), bool(robust), int(parts["seed"][0]) * 2**32 + int(parts["seed"][1])),
         )
     except (KeyError, ValueError, IndexError, TypeError):

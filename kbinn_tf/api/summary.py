@@ -35,6 +35,7 @@ from kbinn_tf.base.numerals import number
 from kbinn_tf.base.options import Options
 from kbinn_tf.base.pace import cut_short
 from kbinn_tf.base.version import __version__
+from kbinn_tf.estimation.particles import SWARMS, ParticleLikelihood
 from kbinn_tf.graph.expansion import functions_of
 from kbinn_tf.model.hidden import Setting, Weight
 from kbinn_tf.model.parts import bounds
@@ -111,6 +112,7 @@ def _result_of(
         censored=sum(int(series.censored.sum()) for series in problem.series),
         focus=focus,
         window=problem.window if focus == "simulation" else None,
+        filter=fit.filter,
         digest=_digest(problem),
         functions=functions,
         variation=variation,
@@ -166,6 +168,7 @@ def _notes(fit: Fit, account: Account | None, held_out: Problem | None, options:
             f"Parts of the model can change places, so it fits equally well with the values of {swapped} swapped. "
             "They are given in the order of the guesses."
         )
+    notes += [] if fit.failed else _filter_notes(fit, options)
     if censored := sum(int(series.censored.sum()) for series in fit.problem.series):
         notes.append(f"{censored:,} of the samples only say that they lay at or below a detection limit.")
     if not fit.failed and (widest := fit.posterior.inflation[~fit.problem.free.effects].max(initial=1.0)) > 1.1:
@@ -184,6 +187,19 @@ def _notes(fit: Fit, account: Account | None, held_out: Problem | None, options:
         notes.append("The filter alone found this solution, and no networks did, so network_value is NaN.")
     elif fit.trained and (still := list(fit.problem.free.titles(~fit.trained.moved & fit.problem.free.main))):
         notes.append(f"Training the networks did not move {a_few(still)}, so there network_value is NaN.")
+    return notes
+
+
+def _filter_notes(fit: Fit, options: Options) -> list[str]:
+    likelihood, notes = fit.refined.likelihood, []
+    if fit.filter != "extended" and options.filter == "auto":
+        notes.append(f"The noise is too strong for the extended filter, so the {fit.filter} filter was used.")
+    if isinstance(likelihood, ParticleLikelihood):
+        notes.append(
+            f"With {SWARMS * likelihood.particles.size:,} particles, the Monte Carlo error is {fit.chance:.2g} in the "
+            f"log-likelihood, and at most {fit.filter_error.size:.2f} standard errors in the values. An export has the "
+            "sampled filter."
+        )
     return notes
 
 

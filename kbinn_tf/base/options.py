@@ -10,6 +10,7 @@ ARCHITECTURES = ("local", "mlp", "pinn", "none")
 MOMENT_RULES = ("quadrature", "sampling")
 OPTIMISERS = ("auto", "gauss-newton", "adam")
 CRITERIA = ("auto", "prediction", "simulation")
+FILTERS = ("auto", "extended", "sampled", "particle")
 ADAM_SETTINGS = ("steps", "batch_size", "learning_rate", "alpha_ramp", "extension")
 
 
@@ -44,6 +45,8 @@ class Options:
             residuals of "prediction" reject the model, over the longest window that the model can follow.
         window: Fit for simulation, and start the run again from the data after so much of the record's time.
         time_limit: Seconds after which the search ends, with its best maximum so far and the warning "unfinished".
+        filter: Whose likelihood is maximised: the "extended" Kalman filter's; that of one with "sampled" moments; or a
+            "particle" filter's. "auto" is the cheapest that a more exact one would not correct.
     """
 
     architecture: str = "local"
@@ -68,10 +71,11 @@ class Options:
     focus: str = "auto"
     window: float | None = None
     time_limit: float | None = None
+    filter: str = "auto"
 
     def __post_init__(self) -> None:
         choices = {"architecture": ARCHITECTURES, "moments": MOMENT_RULES, "optimiser": OPTIMISERS, "focus": CRITERIA}
-        for field, known in choices.items():
+        for field, known in (choices | {"filter": FILTERS}).items():
             if (value := getattr(self, field)) not in known:
                 raise InputError(f'Unknown {field} "{value}". {suggest(value, known)}')
         for field, least in (("seed", 0), ("restarts", 0), ("horizon", 1), ("steps", 1), ("batch_size", 1)):
@@ -97,6 +101,8 @@ class Options:
                 object.__setattr__(self, field, float(value))
         if self.window is not None and self.focus == "prediction":
             raise InputError('A window belongs to a fit for simulation. Leave out either it or focus="prediction".')
+        if self.filter == "particle" and not self.refine:
+            raise InputError("Only the refinement uses particles. Turn refine on, or leave out the filter.")
         if self.window is not None and not self.refine:
             raise InputError("Only the refinement fits in windows. Turn refine on, or leave out the window.")
 

@@ -61,12 +61,13 @@ def check_exports(request: Request, system: System) -> None:
 
 def export_all(request: Request, result: "kb.Result", exports: Path | None) -> None:
     files, tuning = request.files, (request.track, request.levels["process_noise"], request.levels["noise_std"])
+    kind = request.flags.get("export_filter")
     with writing():
         if exports:
-            say(f"Export: {result.export(exports, *tuning)}")
+            say(f"Export: {result.export(exports, *tuning, kind)}")
         if request.export_c:
             digits = request.flags.get("precision", "double")
-            say(f"C source: {result.export_c(request.export_c, *tuning, digits)}")
+            say(f"C source: {result.export_c(request.export_c, *tuning, digits, kind)}")
         if "export_fmu" in files:
             with warnings.catch_warnings(record=True) as caught:
                 warnings.simplefilter("always", UserWarning)

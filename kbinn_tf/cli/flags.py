@@ -82,6 +82,7 @@ _FLAGS: dict[str, list[tuple[str, type, str]]] = {
             "The exported filters' process noise in place of the fitted one, as charge=1e-4.",
         ),
         ("export_noise_std", list, "Likewise their sensors' noise, as voltage=0.01."),
+        ("export_filter", str, "The exported filters: extended, or sampled. By default they follow the fit."),
         (
             "track",
             list,

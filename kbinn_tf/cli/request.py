@@ -19,7 +19,8 @@ from kbinn_tf.files.matrices import SUFFIXES
 _OPTIONS = tuple(field.name for field in dataclasses.fields(Options))
 _SIMULATION = ("duration", "initial", "noise_std", "process_noise")
 _LINEAR = ("linearise", "bode", "at", "controller_time")
-_WRITTEN = ("export_c", "track", "precision", "export_fmu", "export_process_noise", "export_noise_std", *_LINEAR)
+_TUNING = ("track", "export_process_noise", "export_noise_std", "export_filter")
+_WRITTEN = ("export_c", "precision", "export_fmu", *_TUNING, *_LINEAR)
 _EXPORT = (*_WRITTEN, "result")
 _DATA = ("data", "validation_data", "sample_time")
 _SEARCH = ("terms", "degree")
@@ -167,6 +168,8 @@ def _check_values(given: Mapping[str, Any]) -> None:
             raise InputError(f"--{name} is {given[name]}. Give a positive number.")
     if given.get("precision", "double") not in ("double", "single"):
         raise InputError(f"--precision is {given['precision']}. Give double or single.")
+    if given.get("export_filter", "sampled") not in ("extended", "sampled"):
+        raise InputError(f"--export_filter is {given['export_filter']}. Give extended or sampled.")
     for name, suffixes in ("linearise", SUFFIXES), ("bode", (".png",)):
         if name in given and Path(given[name]).suffix.lower() not in suffixes:
             raise InputError(f"--{name} is {given[name]}. Give a file that ends in {' or '.join(suffixes)}.")
@@ -191,7 +194,7 @@ def _check_combination(given: Mapping[str, Any], mode: str) -> None:
         raise InputError("--result brings its own values, so --guess has no effect. Leave one out.")
     needs = {"precision": ["export_c"], "at": ["linearise", "bode"], "controller_time": ["linearise", "bode"]}
     if mode == "discover" or (mode == "export" and given.keys() & {"export_fmu", "linearise", "bode"}):
-        needs |= {name: ["export_dir", "export_c"] for name in ("track", "export_process_noise", "export_noise_std")}
+        needs |= {name: ["export_dir", "export_c"] for name in _TUNING}
     for name, others in needs.items():
         if name in given and not given.keys() & set(others):
             raise InputError(f"--{name} changes an export, and none is asked for. Add --{' or --'.join(others)}.")

@@ -29,6 +29,13 @@ _DEAR = 1_000_000
 _FINE, _WIDE = 1e-4, 4.0
 
 
+class MonteCarlo(NamedTuple):
+    """The errors that chance gives an evaluation."""
+
+    log_likelihood: float = 0.0  # a standard deviation
+    scores: np.ndarray | None = None  # [blocks, unknowns]: a root of the gradient's covariance
+
+
 class Evaluation(NamedTuple):
     values: np.ndarray
     log_likelihood: float  # −∞ if the filter failed
@@ -37,6 +44,7 @@ class Evaluation(NamedTuple):
     information: Information
     block_scores: np.ndarray  # [blocks, unknowns]: the gradient of consecutive stretches of the data
     substeps: int  # the most that a chunk took
+    chance: MonteCarlo = MonteCarlo()
 
 
 def fineness_of(problem: Problem) -> float:

@@ -11,33 +11,37 @@ from typing import NamedTuple
 
 import numpy as np
 
-from kbinn_tf.estimation.likelihood import SCORE_BLOCKS, Evaluation, Likelihood
+from kbinn_tf.estimation.likelihood import SCORE_BLOCKS, Evaluation, Likelihood, MonteCarlo
 from kbinn_tf.estimation.unknowns import Unknowns
+from kbinn_tf.filtering.bends import Points, gaussian_step
 from kbinn_tf.filtering.guide import guide_of
+from kbinn_tf.filtering.particle_smoother import Filtered, smoothed_by
 from kbinn_tf.filtering.particle_step import Steps, particle_steps
 from kbinn_tf.filtering.particles import Route, Swarm, Table, table_of
 from kbinn_tf.filtering.sweep import Integration, Start
+from kbinn_tf.graph.algebra import LARGE
 from kbinn_tf.integration.row_loop import side_by_side
-from kbinn_tf.model.series import Series, with_rows
+from kbinn_tf.model.series import subdivided
 from kbinn_tf.problem.problem import Problem
 from kbinn_tf.problem.timeline import delayed
 
 SWARMS = 2
 # Sets that run together. More would leave the processor's cache.
 _SETS_AT_ONCE = 24
+# The Monte Carlo error is found from so many stretches for each of those that the scores are kept by.
+_FINER_BLOCKS = 8
+# Measured on the systems of experiments/stochastic.py: a step with this skewness moves no value by a third of its
+# standard error, from so many samples. With more, the error must shrink as the standard errors do.
+_SKEWNESS, _USUAL_SAMPLES = 0.2, 2000
+# A Runge-Kutta step may turn the state by so many radians, and be off by this share of its standard deviation.
+_TURN, _ACCURACY = 0.6, 0.03
+_MOST_PARTS = 64
 
 
 class Particles(NamedTuple):
     size: int  # of each swarm
     step: float  # the longest
     seed: int
-
-
-class MonteCarlo(NamedTuple):
-    """The errors of one evaluation."""
-
-    log_likelihood: float  # a standard deviation
-    scores: np.ndarray  # [blocks, unknowns]: a root of the gradient's covariance
 
 
 class ParticleLikelihood(Likelihood):
@@ -60,11 +64,11 @@ class ParticleLikelihood(Likelihood):
         anchor: np.ndarray | None = None,
     ) -> None:
         super().__init__(unknowns, dataclasses.replace(integration, group=1, sampled=True), robust)
-        self.particles, self.anchor, self.dear = particles, anchor, False
+        self.particles, self.anchor, self.dear = particles, anchor, anchor is not None
         self.steps = steps_of(self.problem, integration, robust)
-        self._fine = [_finer(self.problem, series, particles.step) for series in self.problem.series]
+        self._fine = [subdivided(series, particles.step, self.problem.system.inputs) for series in self.problem.series]
         self._guided: tuple[np.ndarray, list[Route]] | None = None
-        self._evaluated: list[tuple[np.ndarray, np.ndarray, Evaluation, MonteCarlo]] = []
+        self._last: tuple[np.ndarray, Evaluation] | None = None  # with the unknowns that it has slopes in
 
     def at(self, anchor: np.ndarray | None, size: int) -> "ParticleLikelihood":
         particles = self.particles._replace(size=size)
@@ -81,51 +85,43 @@ class ParticleLikelihood(Likelihood):
         return varied
 
     def evaluate(self, values: np.ndarray, steps: np.ndarray | None = None, budget: int | None = None) -> Evaluation:
-        return self._with_errors(values, np.zeros(len(values)) if steps is None else steps)[0]
-
-    def monte_carlo(self, at: Evaluation) -> MonteCarlo:
-        """Of an evaluation that this likelihood has made, or of one with the same values."""
-        same = [errors for values, _, _, errors in self._evaluated if np.array_equal(values, at.values)]
-        return max(same, key=lambda each: each.scores.any(axis=0).sum())
-
-    def _with_errors(self, values: np.ndarray, steps: np.ndarray) -> tuple[Evaluation, MonteCarlo]:
-        steps = (values + steps * self.varied(values)) - values
-        for known, known_steps, at, errors in self._evaluated:
-            if np.array_equal(known, values) and np.array_equal(known_steps != 0, steps != 0):
-                return at, errors
+        steps = np.zeros(len(values)) if steps is None else (values + steps * self.varied(values)) - values
+        if self._last and np.array_equal(self._last[1].values, values) and np.array_equal(self._last[0], steps != 0):
+            return self._last[1]
         entries, lanes = self._lanes(values, steps)
-        moves = np.append(np.where(steps != 0, steps, np.inf), np.inf)
-        size, total, variance = len(values), 0.0, 0.0
-        blocks, scores = np.zeros((*entries.shape, entries.shape[1])), np.zeros((2, SCORE_BLOCKS * 4, size + 1))
-        by_record = self._log_densities(lanes)
+        by_record, moves = self._log_densities(lanes), np.append(np.where(steps != 0, steps, np.inf), np.inf)
         samples, first = sum(each.shape[1] for each in by_record), 0
+        total, variance, blocks = 0.0, 0.0, np.zeros((*entries.shape, entries.shape[1]))
+        scores, differences = np.zeros((2, SCORE_BLOCKS * _FINER_BLOCKS, len(values) + 1))
         for record, by_swarm in enumerate(by_record):
-            both = np.logaddexp(*by_swarm) - np.log(SWARMS)
-            row_scores = np.expm1(both[:, 1:] - both[:, :1]) / moves[entries[record]]
+            both = _pooled(by_swarm)
+            ratios = np.exp(both[:, 1:] - both[:, :1])
+            row_scores = (ratios - 1) / moves[entries[record]]
             total += both[:, 0].sum()
             blocks[record] = row_scores.T @ row_scores
-            # Each swarm counts as far as it has a share in the density.
-            shares = np.exp(by_swarm - both[:, :1]) / SWARMS
-            own_scores = (shares[..., 1:] - shares[..., :1] * np.exp(both[:, 1:] - both[:, :1])) / moves[
-                entries[record]
-            ]
-            variance += np.sum((shares[0, :, 0] - shares[1, :, 0]) ** 2)
-            stretch = (first + np.arange(len(both)))[:, None] * scores.shape[1] // samples
-            np.add.at(scores[0], (stretch, entries[record]), row_scores)
-            np.add.at(scores[1], (stretch, entries[record]), own_scores[0] - own_scores[1])
+            # Each swarm's density as a share of both at the unmoved values. The two shares differ by chance alone.
+            apart = np.subtract(*np.exp(by_swarm - both[:, :1])) / SWARMS
+            variance += apart[:, 0] @ apart[:, 0]
+            places = (first + np.arange(len(both)))[:, None] * len(scores) // samples, entries[record]
+            np.add.at(scores, places, row_scores)
+            np.add.at(differences, places, (apart[:, 1:] - apart[:, :1] * ratios) / moves[entries[record]])
             first += len(both)
-        by_block = scores[0].reshape(SCORE_BLOCKS, -1, size + 1).sum(axis=1)
-        at = self._evaluation(values, entries, total, by_block, blocks, 0)
-        errors = MonteCarlo(float(np.sqrt(variance)), scores[1, :, :-1])
-        self._evaluated.append((values.copy(), steps, at, errors))
-        return at, errors
+        scores = scores.reshape(SCORE_BLOCKS, _FINER_BLOCKS, -1).sum(axis=1)
+        at = self._evaluation(values.copy(), entries, total, scores, blocks, 0)
+        self._last = steps != 0, at._replace(chance=MonteCarlo(float(np.sqrt(variance)), differences[:, :-1]))
+        return self._last[1]
+
+    def filtered(self, values: np.ndarray) -> Iterator[Filtered]:
+        """Each record, by one swarm as large as both."""
+        model, size = self.problem.model, SWARMS * self.particles.size
+        for record, (table, start) in enumerate(self._journeys(values[None])):
+            random = np.random.default_rng([self.particles.seed, SWARMS, record])
+            swarm = Swarm(model, self.steps, start, self.integration, size, random)
+            yield smoothed_by(swarm, table, model, self.problem.series[record], random)
 
     def by_record(self, lanes: np.ndarray) -> np.ndarray:
         groups = [lanes] if self.anchor is not None else lanes[:, None]
-        totals = [
-            np.transpose([np.sum(np.logaddexp(*each) - np.log(SWARMS), axis=0) for each in self._log_densities(group)])
-            for group in groups
-        ]
+        totals = [np.transpose([_pooled(each).sum(axis=0) for each in self._log_densities(group)]) for group in groups]
         return np.vstack(totals)
 
     def _log_densities(self, lanes: np.ndarray) -> list[np.ndarray]:
@@ -135,27 +131,25 @@ class ParticleLikelihood(Likelihood):
         others, pieces = lanes[anchored:], []
         for first in range(0, max(len(others), 1), _SETS_AT_ONCE):
             sets = np.vstack([anchor, others[first : first + _SETS_AT_ONCE]])
-            journeys = list(self.journeys(sets))
+            journeys = list(self._journeys(sets))
             found = side_by_side([functools.partial(self._run, journeys, swarm) for swarm in range(SWARMS)])
             skipped = 0 if anchored and not first else 1
             pieces.append([np.array(each)[..., skipped:] for each in zip(*found, strict=True)])
         return [np.dstack(each) for each in zip(*pieces, strict=True)]
 
-    def journeys(self, sets: np.ndarray) -> Iterator[tuple[Table, Start]]:
+    def _journeys(self, sets: np.ndarray) -> Iterator[tuple[Table, Start]]:
         """By record, for sets of values of which the first is the anchor."""
         starts, model = self.unknowns.starts(sets), self.problem.model
         for record, route in enumerate(self._routes(sets[0])):
             start = Start(*(part[record] for part in starts))
             yield table_of(model, route, start.parameters.T), start
 
-    def swarm(self, start: Start, random: np.random.Generator) -> Swarm:
-        return Swarm(self.problem.model, self.steps, start, self.integration, self.particles.size, random)
-
     def _run(self, journeys: list[tuple[Table, Start]], number: int) -> list[np.ndarray]:
         found = []
         with np.errstate(all="ignore"):
             for record, (table, start) in enumerate(journeys):
-                swarm = self.swarm(start, np.random.default_rng([self.particles.seed, number, record]))
+                random = np.random.default_rng([self.particles.seed, number, record])
+                swarm = Swarm(self.problem.model, self.steps, start, self.integration, self.particles.size, random)
                 list(swarm.run(table))
                 densities = np.full((len(table.ends), start.mean.shape[1]), np.nan)
                 densities[: len(swarm.log_densities)] = swarm.log_densities
@@ -172,17 +166,47 @@ class ParticleLikelihood(Likelihood):
         return self._guided[1]
 
 
+def obstacle_of(problem: Problem, integration: Integration | None = None, robust: bool = False) -> str:
+    """What particles cannot work with, or else nothing. With an `integration` their step is compiled to find out."""
+    sensors = problem.model.sensors
+    counts = np.array(sensors.kinds) == "counts"
+    found = {
+        "triggers": bool(problem.model.triggers),
+        "parameters that vary in a population": bool(problem.free.shrinkage.populations),
+        "windows": problem.window < np.inf,
+        "counts below a detection limit": any(each.censored[:, counts].any() for each in problem.series),
+        f"more than {LARGE - 1} states": problem.model.states >= LARGE,
+    }
+    for obstacle in (name for name, present in found.items() if present):
+        return obstacle
+    for loop in (each for each in steps_of(problem, integration, robust) if not each.native) if integration else ():
+        return f"the operation {loop.obstacle}"
+    return ""
+
+
+def step_for(likelihood: Likelihood, values: np.ndarray, probes: Points, spread: np.ndarray) -> float:
+    """The longest step of a particle, from states along the records and their usual standard deviations.
+
+    It is taken without any control of its error, so it is no longer than the extended filter's are on average.
+    """
+    problem, start = likelihood.problem, likelihood.unknowns.by_record(values)[0]
+    spacing = max(each.spacing for each in problem.series)
+    longest = max(float(np.diff(each.time).max()) for each in problem.series)
+    skewness = _SKEWNESS * min(_USUAL_SAMPLES / problem.samples, 1.0) ** (1 / 3)
+    step = gaussian_step(problem.model, probes, start.process_variance, longest, skewness, start.noise_variance)
+    used = likelihood.integration.extended
+    loose = dataclasses.replace(used, tolerance=np.maximum(used.tolerance, _ACCURACY * spread), turn=_TURN)
+    effort = Likelihood(likelihood.unknowns, loose, likelihood.robust)
+    effort.evaluate(values)
+    duration = sum(each.duration for each in problem.series)
+    return float(max(min(step, duration / max(effort.work - len(problem.series), 1)), spacing / _MOST_PARTS))
+
+
+def _pooled(by_swarm: np.ndarray) -> np.ndarray:
+    return np.logaddexp(*by_swarm) - np.log(SWARMS)
+
+
 def steps_of(problem: Problem, integration: Integration, robust: bool) -> Steps:
     first = problem.series[0]
     layout = first.schedule is not None, first.marks is not None
     return particle_steps(problem.model, integration.integrator, *layout, robust)
-
-
-def _finer(problem: Problem, series: Series, step: float) -> Series:
-    """With each interval cut into equal parts, none longer than the step."""
-    lengths = np.diff(series.time)
-    added = np.maximum(np.ceil(lengths / step - 1e-6).astype(int) - 1, 0)
-    interval = np.repeat(np.arange(len(lengths)), added)
-    number = np.arange(len(interval)) - np.repeat(np.cumsum(added) - added, added) + 1
-    time = series.time[interval] + lengths[interval] * number / (added[interval] + 1)
-    return with_rows(series, time, problem.system.inputs)

@@ -76,6 +76,8 @@ def _climb(likelihood: Likelihood, values: np.ndarray, fitted: np.ndarray, goal:
 
 def confirmed(refined: Refined) -> Refined:
     """The same maximum if it holds under a far tighter integration, and otherwise that integration's."""
+    if refined.likelihood.filter != "extended":
+        return refined  # It has the integration that the extended filter confirmed.
     # A state that is stuck at a jump takes the shortest substep throughout, so each tightening triples its cost.
     for _ in range(2 if refined.likelihood.problem.model.sticks else _MOST_TIGHTENINGS):
         likelihood, at, used = refined.likelihood, refined.optimum.at, refined.likelihood.integration

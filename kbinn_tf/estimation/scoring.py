@@ -73,8 +73,8 @@ def maximise(
         alone = likelihood.dear or (wary and fitted.sum() > _FEW_LANES)
         trial = likelihood.evaluate(values, None, budget) if alone else None
         if likelihood.dear and trial and _as_promised(now, trial, step, remaining, tolerance):
-            slopes = now.gradient - now.information @ step, now.information, now.block_scores, now.substeps
-            now, remaining = Evaluation(trial.values, trial.log_likelihood, trial.log_posterior, *slopes), 0.0
+            now = now._replace(values=trial.values, gradient=now.gradient - now.information @ step)
+            now, remaining = now._replace(log_likelihood=trial.log_likelihood, log_posterior=trial.log_posterior), 0.0
             history.append(now.log_posterior)
             break
         if trial is None or trial.log_posterior > now.log_posterior:
@@ -101,6 +101,12 @@ def maximise(
             now = wide if np.isfinite(wide.log_posterior) else now
     steps = difference_steps(unknowns, now.values, now.information, fineness)
     return Optimum(now, steps, remaining, history, fitted, cut=remaining >= tolerance and must_stop())
+
+
+def last_step(unknowns: Unknowns, optimum: Optimum) -> np.ndarray:
+    """The values after the step that a climb has left out."""
+    step = best_step(unknowns, optimum.at, optimum.fitted, radius=1.0)
+    return moved(unknowns, optimum.at.values, step, logarithmic(unknowns, optimum.at))
 
 
 def difference_steps(

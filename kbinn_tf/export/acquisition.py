@@ -12,6 +12,8 @@ from kbinn_tf.integration.substeps import Prediction
 # A filter has locked on once its vagueness is below this.
 LOCKED_ON = 0.01
 _SHARP = LOCKED_ON / 10
+# As a share of the starting variance: half of its standard deviation.
+_BROAD = 0.25
 
 
 def vagueness(
@@ -31,6 +33,11 @@ def is_lost(before: tf.Tensor, vague: tf.Tensor, tuning: Tuning, moving: int) ->
     """Vaguer than at the start, or no longer locked on after one step from the sharp covariance `before`."""
     sharp = tf.reduce_max(_shares(before, np.arange(moving), tuning.std), 0) < _SHARP
     return vague > tf.where(sharp, tf.constant(LOCKED_ON, tf.float64), tuning.restart_above)
+
+
+def is_broad(covariance: tf.Tensor, tuning: Tuning, moving: int) -> tf.Tensor:
+    """Whether some state is still about as uncertain as at the start."""
+    return tf.reduce_max(_shares(covariance, np.arange(moving), tuning.std), 0) > _BROAD
 
 
 def restarted(prior: Prediction, lost: tf.Tensor, broad: np.ndarray, moving: int) -> Prediction:

@@ -1,5 +1,6 @@
 """All that an export needs of a fit, and its form in result.json, from which a later process can export."""
 
+import dataclasses
 from collections.abc import Callable, Mapping
 from typing import Any, NamedTuple
 
@@ -48,7 +49,7 @@ def design_of(fit: Fit, noisy: Fit) -> Design:
         model=problem.model,
         unit=unit_of(fit),
         tuning=tuning_of(noisy),
-        integration=noisy.integration,
+        integration=dataclasses.replace(noisy.integration, sampled=fit.filter != "extended"),
         robust=fit.robust,
         columns=problem.free.columns,
         process_variance=start.process_variance,
@@ -69,6 +70,16 @@ def design_of(fit: Fit, noisy: Fit) -> Design:
     )
 
 
+def with_filter(design: Design, kind: object) -> Design:
+    """With None it has the fit's. The sampled filter does not lose track in a gap, so it never starts again."""
+    if kind not in (None, "extended", "sampled"):
+        reason = "Particles cannot be exported" if kind == "particle" else f"The filter to export is {kind!r}"
+        raise InputError(f'{reason}. Give filter="extended" or "sampled", or leave it out to follow the fit.')
+    sampled = design.integration.sampled if kind is None else kind == "sampled"
+    tuning = design.tuning._replace(restart_above=None) if sampled else design.tuning
+    return design._replace(integration=dataclasses.replace(design.integration, sampled=sampled), tuning=tuning)
+
+
 def stored(design: Design) -> dict[str, list[float]]:
     """As flat lists of numbers by name."""
     unit, tuning, integration = design.unit, design.tuning, design.integration
@@ -80,6 +91,7 @@ def stored(design: Design) -> dict[str, list[float]]:
         **{"process_variance": design.process_variance, "noise_variance": design.noise_variance},
         **{"initial": design.initial, "span": design.span, "spacing": design.spacing, "declared": design.declared},
         "rests": design.rests,
+        **({"sampled": True} if integration.sampled else {}),
         **dict(zip("tyu", design.rehearsal, strict=True)),
         **{"probes": probes_of(*_subject(design)), "survey": survey_of(*_subject(design))},
     }
@@ -104,7 +116,9 @@ def restored(result: Findings, system: System) -> Design:
             model=model,
             unit=unit_at(system, parameters, constants, bool(parts["scheduled"].item())),
             tuning=Tuning(mean, std, floor, parts["longest_gap"].item(), restart[0]),
-            integration=Integration(bool(parts["stiff"].item()), parts["tolerance"], parts["resolution"].item()),
+            integration=Integration(
+                bool(parts["stiff"].item()), parts["tolerance"], parts["resolution"].item(), sampled="sampled" in parts
+            ),
             robust=bool(parts["robust"].item()),
             columns=columns,
             process_variance=parts["process_variance"].reshape(model.states),

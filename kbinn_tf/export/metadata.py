@@ -86,6 +86,7 @@ def write_metadata(version: Path, result: Findings, design: "Design") -> None:
                 for each in system.parameters
                 if each.per_record and not each.fixed and each.name not in result.variation
             ],
+            "kind": "sampled" if design.integration.sampled else "extended",
             "robust": bool(design.robust),
             "stiff": bool(design.integration.stiff),
             "longest_gap": tuning.longest_gap,

@@ -6,13 +6,14 @@ from typing import Any
 import numpy as np
 import tensorflow as tf
 
-from kbinn_tf.export.acquisition import LOCKED_ON, is_lost, restarted, vagueness
+from kbinn_tf.export.acquisition import LOCKED_ON, is_broad, is_lost, restarted, vagueness
 from kbinn_tf.export.design import Design
 from kbinn_tf.export.forward_mode import ForwardMode
-from kbinn_tf.filtering.step import FilterConstants, Interval, Step, interval_of, predict, row_size, update
+from kbinn_tf.filtering.step import Draws, FilterConstants, Interval, Step, interval_of, predict, row_size, update
 from kbinn_tf.graph.algebra import apply, floats, identity, product, wrap
 from kbinn_tf.graph.compiler import graph_function
 from kbinn_tf.graph.linearisation import Linearisation, Model
+from kbinn_tf.graph.moments import few_draws
 from kbinn_tf.graph.unrolling import NoScalarForm
 from kbinn_tf.integration.substeps import Prediction
 
@@ -44,7 +45,12 @@ def stream_step(design: Design, tunable: bool = False, single: bool = False) -> 
             process = tf.constant(np.r_[design.process_variance, np.ones(sources)][:, None])
         tolerance, resolution = tf.constant(integration.tolerance[:, None]), np.float64(integration.resolution)
         setting = FilterConstants(parameters, process, noise, tolerance, tf.constant(resolution), None, single)
-        prior = predict(floored, integration.integrator, mean, covariance, span, setting)
+        sampling = setting
+        if integration.sampled:
+            # Draws from so broad a belief lie where the model was never fitted, and its moments there mislead.
+            narrow = ~is_broad(covariance, tuning, moving)
+            sampling = setting._replace(draws=Draws(few_draws(n), reach=tf.cast(narrow, tf.float64)))
+        prior = predict(floored, integration.integrator, mean, covariance, span, sampling)
         vague = vagueness(model, prior, span, setting, tuning.std)
         if tuning.restart_above is not None:
             lost = is_lost(covariance, vague, tuning, moving) & (span.end > span.start)
@@ -52,8 +58,11 @@ def stream_step(design: Design, tunable: bool = False, single: bool = False) -> 
         if design.robust:
             # Before it has locked on, a filter would take the truth for an outlier.
             setting = setting._replace(robust=tf.cast(vague < LOCKED_ON, tf.float64))
-        result = (update if model.read_states else _iterated_update)(model, prior, span, setting)
-        return [*result[:4], *prior[:3]]
+        result = (update if model.read_states else _iterated_update)(model, prior, span, setting)[:4]
+        if integration.sampled and (model.sensors.scaled or not model.read_states):
+            matched = update(model, prior, span, setting._replace(draws=sampling.draws))
+            result = tuple(tf.where(narrow, *pair) for pair in zip(matched, result, strict=False))
+        return [*result, *prior[:3]]
 
     return graph_function(
         step, floats(n, None), floats(n, n, None), floats(own + row_size(model, unit.agenda is not None), None)

@@ -14,7 +14,7 @@ from kbinn_tf.problem.problem import linearise_at, noise_gain
 # In entries of Jacobians, over all probes and draws; and the most probes.
 _MOST_ENTRIES, _MOST_PROBES = 2_000_000, 300
 # The doublings that lead from a step which is short for any mode to the longest; and how many of those are tried.
-_DOUBLINGS, _CANDIDATES = 30, 10
+_DOUBLINGS, _CANDIDATES = 40, 16
 
 
 class Points(NamedTuple):
@@ -32,8 +32,9 @@ class Bends(NamedTuple):
     slope: np.ndarray  # [results, states], at the centre
     noise: np.ndarray  # [results, results]: GQGᵀ or VRVᵀ there
     shift: np.ndarray  # [results]: the mean over the spread, less the value at the centre
-    added_noise: np.ndarray  # the same for `noise`
-    noise_scatter: np.ndarray  # [results]: the standard deviation of its diagonal over the spread
+    added_slope: np.ndarray  # the same for `slope`
+    added_noise: np.ndarray  # and for `noise`
+    scatter: np.ndarray  # [results]: the standard deviation of the noise's variance over the spread, over its mean
 
 
 def probe_count(model: Model) -> int:
@@ -42,12 +43,12 @@ def probe_count(model: Model) -> int:
 
 
 def bends_of_dynamics(model: Model, at: Points, covariance: np.ndarray, variance: np.ndarray) -> Bends:
-    return _bends(model, model.dynamics, None if model.noisy_dynamics else model.rate, at, covariance, variance)
+    return _bends(model, model.dynamics, at, covariance, variance)
 
 
 def bends_of_sensors(model: Model, at: Points, covariance: np.ndarray, variance: np.ndarray) -> Bends:
     """The mean of a logarithm lies below the logarithm of the mean, and that counts as a shift."""
-    bends = _bends(model, model.measurement, None, at, covariance, variance)
+    bends = _bends(model, model.measurement, at, covariance, variance)
     if not (logarithmic := np.array(model.sensors.kinds) == "lognormal").any():
         return bends
     spread = np.sum(bends.slope @ covariance * bends.slope, axis=2)
@@ -56,31 +57,21 @@ def bends_of_sensors(model: Model, at: Points, covariance: np.ndarray, variance:
 
 
 def _bends(
-    model: Model,
-    function: Callable[..., Any],
-    values_only: Callable[..., tf.Tensor] | None,
-    at: Points,
-    covariance: np.ndarray,
-    variance: np.ndarray,
+    model: Model, function: Callable[..., Any], at: Points, covariance: np.ndarray, variance: np.ndarray
 ) -> Bends:
     """A probe outside the function's domain counts as straight."""
-
-    def noise_of(found: Any) -> np.ndarray:
-        return noise_gain(found) * variance @ np.swapaxes(noise_gain(found), 1, 2)
-
-    centre, offsets = linearise_at(function, *at), _offsets(model, at.states, covariance)
-    noise, count = noise_of(centre), len(offsets)
+    states = np.concatenate([at.states[None], at.states + _offsets(model, at.states, covariance)])
     parameters = np.broadcast_to(at.parameters, (len(at.time), model.parameters))
-    spread = Points(
-        np.vstack(at.states + offsets), *(np.concatenate([a] * count) for a in (at.inputs, parameters, at.time))
+    repeated = (np.concatenate([each] * len(states)) for each in (at.inputs, parameters, at.time))
+    found = linearise_at(function, np.concatenate(states), *repeated)
+    gain = noise_gain(found)
+    value, slope, noise = (
+        each.reshape(*states.shape[:2], *each.shape[1:])
+        for each in (found.value, found.state, gain * variance @ np.swapaxes(gain, 1, 2))
     )
-    if values_only is not None:
-        values, noises = values_only(*(tf.constant(each.T, tf.float64) for each in spread)).numpy().T, noise[None]
-    else:
-        found = linearise_at(function, *spread)
-        values, noises = found.value, noise_of(found).reshape(count, *noise.shape)
-    shift = values.reshape(count, *centre.value.shape).mean(axis=0) - centre.value
-    parts = centre.state, noise, shift, noises.mean(axis=0) - noise, np.einsum("dkii->dki", noises).std(axis=0)
+    added = (each[1:].mean(axis=0) - each[0] for each in (value, slope, noise))
+    variances = np.einsum("dkii->dki", noise[1:])
+    parts = slope[0], noise[0], *added, variances.std(axis=0) / variances.mean(axis=0)
     return Bends(*(np.nan_to_num(each, posinf=0.0, neginf=0.0) for each in parts))
 
 
@@ -97,7 +88,8 @@ def gaussian_step(
     """The longest time, up to `longest`, over which noise spreads a point into a Gaussian, but for that skewness.
 
     A drift with the curvature f″ gives the skewness f″σh^1.5, which is four times its shift of the mean in standard
-    deviations. A noise σ(x) gives 3σ′√h. With the `levels` of the sensors, their bend counts too.
+    deviations. A noise σ(x) gives 3σ′√h, of which a step leaves out only the square. With the `levels` of the sensors,
+    the square of the skewness that they give counts too.
     """
     f = linearise_at(model.dynamics, *at)
     gain, jacobian = (np.nan_to_num(each, posinf=0.0, neginf=0.0) for each in (noise_gain(f), f.state))
@@ -133,11 +125,9 @@ def _skewness(
     f = bends_of_dynamics(model, at, spread, process)
     shift = (response @ f.shift[..., None])[..., 0] / 2
     found = 4 * share(shift, np.sqrt(abs(np.einsum("kii->ki", spread))))
-    # Where a noise vanishes its relative change has no limit, and matters least.
-    noise = np.einsum("kii->ki", f.noise + f.added_noise)
-    found += 1.5 * share(f.noise_scatter, noise)
+    found += (1.5 * f.scatter) ** 2
     if levels is not None:
         g = bends_of_sensors(model, at, spread, levels)
         variance = np.sum(g.slope @ spread * g.slope, axis=2) + np.einsum("kii->ki", g.noise)
-        found = np.hstack([found, 4 * share(g.shift, np.sqrt(abs(variance)))])
+        found = np.hstack([found, (4 * share(g.shift, np.sqrt(abs(variance)))) ** 2])
     return float(max(np.sqrt(np.mean(found**2, axis=0)).max(), 1e-300))

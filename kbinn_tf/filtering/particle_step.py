@@ -12,14 +12,15 @@ import tensorflow as tf
 
 from kbinn_tf.filtering.density import Kinds, log_density
 from kbinn_tf.filtering.step import Draws, FilterConstants, Interval, interval_of, marks_of, predict, row_size, update
-from kbinn_tf.graph.algebra import LARGE, apply, root
+from kbinn_tf.graph.algebra import LARGE, apply, identity, product, root
 from kbinn_tf.graph.linearisation import Model, once_per_model
-from kbinn_tf.graph.moments import axis_points
+from kbinn_tf.graph.moments import axis_points, skewed
 from kbinn_tf.integration.row_loop import RowLoop, flattened
 from kbinn_tf.integration.substeps import Prediction
 
-# In front of the step's own columns: 0 for the one set of constants, and 1 where the row only fills a gap in a table.
-LABELS = 2
+# In front of the step's own columns: 0 for the one set of constants; 1 where the row only fills a gap in a table;
+# and 1 where no time has passed before it, so that the spread is the start's and no noise.
+LABELS = 3
 _SPECIAL_KINDS = ("counts", "lognormal")
 
 
@@ -79,10 +80,13 @@ def particle_steps(model: Model, integrator: Any, scheduled: bool, marked: bool,
     def move(carried: tf.Tensor, constants: tf.Tensor, row: tf.Tensor, shocks: tf.Tensor) -> list[tf.Tensor]:
         particle, setting, span = unpacked(carried, constants, row)
         guide = tf.reshape(row[LABELS + columns :], [q, n + 1, -1])
-        drawn = _drawn(particle, guide[:, :n], guide[:, n], shocks)
-        point = model.inside(drawn.mean)
-        after = predict(model, integrator, point, tf.zeros_like(drawn.covariance), span, setting)
-        moved = flattened(drawn._replace(mean=after.mean, covariance=after.covariance))
+        factor = root(particle.covariance)
+        particle, shocks = _guided(particle, factor, guide[:, :n], guide[:, n], shocks)
+        arguments = span.start_inputs, setting.parameters, span.start
+        noise = setting.process_variance * (1 - row[2])
+        point = model.inside(particle.mean + skewed(model, particle.mean, factor, shocks, noise, *arguments))
+        after = predict(model, integrator, point, tf.zeros_like(factor), span, setting)
+        moved = flattened(particle._replace(mean=after.mean, covariance=after.covariance))
         return [tf.where(row[1] > 0, carried, moved), flattened([point, after.mean - point])]
 
     def weigh(carried: tf.Tensor, constants: tf.Tensor, row: tf.Tensor) -> list[tf.Tensor]:
@@ -96,20 +100,27 @@ def particle_steps(model: Model, integrator: Any, scheduled: bool, marked: bool,
         alive = tf.math.is_finite(log_weight + tf.reduce_sum(step.mean, 0))
         log_weight, before = (tf.where(alive, each, np.float64("-inf")) for each in (log_weight, before))
         zero = tf.zeros_like(before)
-        after = Particle(log_weight, particle.guided, zero, zero + 1, step.mean, step.covariance)
+        # A particle that has failed must not spoil a weighted sum.
+        belief = (tf.where(alive, each, np.float64(0)) for each in (step.mean, step.covariance))
+        after = Particle(log_weight, particle.guided, zero, zero + 1, *belief)
         return [flattened(after), flattened([before, particle.mean, step.innovation, step.variance, densities])]
 
     sizes = sum(Particle.sizes(n)), sum(constant_sizes), LABELS + columns + q * (n + 1)
     return Steps(RowLoop(move, (*sizes, n), unroll=n < LARGE), RowLoop(weigh, sizes, unroll=n < LARGE))
 
 
-def _drawn(particle: Particle, slopes: tf.Tensor, targets: tf.Tensor, shocks: tf.Tensor) -> Particle:
-    """With a point as its mean. A guided one is drawn as if slopes·x had been measured as the targets, ± 1.
+def _guided(
+    particle: Particle, factor: tf.Tensor, slopes: tf.Tensor, targets: tf.Tensor, shocks: tf.Tensor
+) -> tuple[Particle, tf.Tensor]:
+    """The shocks z for the point mean + factor·z, and the particle with their densities noted.
 
-    Each of those measurements narrows the covariance's root by Potter's update.
+    A guided particle draws them as if slopes·x had been measured as the targets, ± 1. Each of those measurements
+    narrows the root of their covariance by Potter's update.
     """
-    plain = root(particle.covariance)
-    mean, narrowed, exponent, factor = particle.mean, plain, particle.exponent, particle.factor
+    targets -= apply(slopes, particle.mean)
+    slopes = product(slopes, factor)
+    mean, narrowed = tf.zeros_like(shocks), identity(shocks.shape[0]) + tf.zeros_like(factor)
+    exponent, variances = particle.exponent, particle.factor
     for slope, target in zip(tf.unstack(slopes), tf.unstack(targets), strict=True):
         reach = tf.reduce_sum(tf.expand_dims(slope, 1) * narrowed, 0)
         variance = 1 + tf.reduce_sum(tf.square(reach), 0)
@@ -118,10 +129,10 @@ def _drawn(particle: Particle, slopes: tf.Tensor, targets: tf.Tensor, shocks: tf
         mean += column * pull
         narrowed -= tf.expand_dims(column / (variance + tf.sqrt(variance)), 1) * reach
         exponent += innovation * pull
-        factor *= variance
-    point = tf.where(particle.guided > 0, mean + apply(narrowed, shocks), particle.mean + apply(plain, shocks))
-    exponent -= tf.reduce_sum(tf.square(targets - apply(slopes, point)), 0)
-    return particle._replace(exponent=exponent, factor=factor, mean=point)
+        variances *= variance
+    shocks = tf.where(particle.guided > 0, mean + apply(narrowed, shocks), shocks)
+    exponent -= tf.reduce_sum(tf.square(targets - apply(slopes, shocks)), 0)
+    return particle._replace(exponent=exponent, factor=variances), shocks
 
 
 def _densities(model: Model, span: Interval, innovation: tf.Tensor, variance: tf.Tensor, robust: bool) -> tf.Tensor:

@@ -1,9 +1,9 @@
 """The particle filter over one record, for several sets of values side by side.
 
-Resampling makes a likelihood jump as the values change. So the first set, the anchor, chooses the ancestors for all,
-and all have the same shocks. The others carry the ratio of their weights to the anchor's, which makes their likelihoods
-smooth (Tan, Hooker and Ionides, arXiv 2407.03085). Those ratios would drift apart along the record. So from time to
-time each set starts again from the anchor's particles, moved and stretched to its own mean and covariance.
+Resampling makes a likelihood jump as the values change. So all the sets have the same shocks, and only the first, the
+anchor, is resampled. Each other set then gets the anchor's particles, moved and stretched to its own mean and
+covariance. That makes their likelihoods smooth. A score found so averages zero at the true values whatever the shape of
+the particles' cloud, and it is the exact score where the cloud only moves and stretches with the values.
 """
 
 from collections.abc import Iterator
@@ -20,8 +20,6 @@ from kbinn_tf.model.series import Series
 
 # The particles are resampled when their effective number is below this share.
 _UNEVEN = 0.5
-# Resamplings after which the sets start again from the anchor.
-RENEWAL = 8
 # Rows whose shocks are drawn together.
 _SHOCKS_AT_ONCE = 256
 
@@ -61,11 +59,12 @@ def table_of(model: Model, route: Route, parameters: np.ndarray) -> Table:
     fine_row = np.repeat(np.arange(len(places)), counts.max(axis=0))
     early = places[fine_row] - np.arange(len(fine_row))
     source, filler = position[:, fine_row] - np.minimum(early, counts[:, fine_row] - 1), early >= counts[:, fine_row]
-    labels = np.dstack([np.zeros(filler.shape), filler | (fine_row == 0)])
+    rows = np.take_along_axis(rows, source[..., None], axis=1)
+    labels = np.dstack([np.zeros(filler.shape), filler | (fine_row == 0), rows[..., 0] == route.fine.time[0]])
     # A row draws the state of the row before, so it has that one's guide. An instant has none.
     first = early == counts[:, fine_row] - 1
     guide = route.guide.reshape(len(places), -1)[fine_row - 1] * first[..., None]
-    table = np.dstack([labels, np.take_along_axis(rows, source[..., None], axis=1), guide])
+    table = np.dstack([labels, rows, guide])
 
     closing = table[:, -1:].copy()
     closing[..., 1], closing[..., LABELS + rows.shape[2] :] = 1.0, 0.0
@@ -97,20 +96,20 @@ class Swarm:
         constants = np.vstack([start.parameters, start.process_variance, start.noise_variance, shared])
         self._constants = np.repeat(constants, count, axis=1)
         self._shocks = np.zeros((0, n, count))
-        self._comb = np.arange(count) / count
+        self._comb, self._unit = np.arange(count) / count, np.eye(n)
         # Neighbours have opposite shocks, and are guided together or not at all.
         self._guided = np.resize([1.0, 1.0, 0.0, 0.0], count + 2)
         self.log_densities: list[np.ndarray] = []  # [sets], of the samples that end each stretch
 
     def run(self, table: Table, detailed: bool = False) -> Iterator[Stretch]:
         """Only a `detailed` run, of one set, yields anything. It ends early if all the anchor's particles fail."""
-        model, count, (size, sets, _) = self._model, self._count, self._carried.shape
-        lanes, log_weights = self._carried.reshape(size, -1), self._particles.log_weight[0]
+        model, count = self._model, self._count
+        lanes, log_weights = self._carried.reshape(len(self._carried), -1), self._particles.log_weight[0]
         kept = 2 * model.states * detailed, (1 + model.states + 3 * model.outputs) * detailed
         move = self._steps.move.in_place(lanes, self._constants, kept[0])
         weigh = self._steps.weigh.in_place(lanes, self._constants, kept[1])
         moved, weighed = np.empty((0, kept[0], count)), np.empty((1, kept[1], count))
-        before, first, resamplings = np.full(sets, np.log(count)), 0, 0
+        before, first = np.log(count), 0
         for end, (toss, offset) in zip(table.ends.tolist(), self._random.random((len(table.ends), 2)), strict=True):
             rows = table.rows[first:end]
             if detailed:
@@ -129,9 +128,8 @@ class Swarm:
                 return
             before, parents = after, None
             if totals[0] ** 2 < _UNEVEN * count * (weights[0] @ weights[0]):
-                resamplings += 1
-                parents = self._parents(weights[0], offset)
-                before = self._resample(weights, parents, renew=resamplings % RENEWAL == 0)
+                before, parents = np.log(count), self._parents(weights[0], offset)
+                self._resample(weights / totals[:, None], parents)
             if detailed:
                 yield Stretch(slice(first, end), moved, weighed[0], weights[0] / totals[0], parents)
             first = end
@@ -149,33 +147,24 @@ class Swarm:
         edges = weights[order].cumsum()
         return order[edges.searchsorted((self._comb + offset / self._count) * edges[-1])]
 
-    def _resample(self, weights: np.ndarray, parents: np.ndarray, renew: bool) -> np.ndarray:
-        """Returns the logarithm of each set's total weight afterwards."""
-        if renew and len(weights) > 1:
-            self._renew(weights / weights.sum(axis=1, keepdims=True))
-            weights = weights[:1]
-        self._carried[:] = self._carried.take(parents, axis=2)
-        ratios = weights.take(parents, axis=1)
-        ratios /= ratios[0]
-        self._particles.log_weight[0] = np.log(ratios)
-        return np.log(ratios.sum(axis=1))
-
-    def _renew(self, weights: np.ndarray) -> None:
-        """Each set gets the anchor's particles, under the affine map that gives them its own mean and covariance."""
+    def _resample(self, weights: np.ndarray, parents: np.ndarray) -> None:
         n, particles = self._model.states, self._particles
-        means = np.nan_to_num(particles.mean.transpose(1, 0, 2))
-        spreads = np.nan_to_num(particles.covariance.transpose(1, 0, 2))
+        particles.log_weight[:] = 0.0
+        means, spreads = particles.mean.transpose(1, 0, 2), particles.covariance.transpose(1, 0, 2)
+        if len(weights) == 1:
+            means[:], spreads[:] = means.take(parents, axis=2), spreads.take(parents, axis=2)
+            return
         centre = means @ weights[..., None]
         offsets = means - centre
         covariance = offsets * weights[:, None] @ offsets.transpose(0, 2, 1)
         covariance += (spreads @ weights[..., None]).reshape(-1, n, n)
         # The ridge leaves a direction without any spread as it is, however it is rounded.
-        ridge = 1e-6 * np.diag(covariance[0]) + (1e-10 * centre[0, :, 0]) ** 2 + 1e-300
-        factors = _roots(covariance + np.diag(ridge))
+        covariance += self._unit * (1e-6 * covariance[0] + (1e-10 * centre[0]) ** 2 + 1e-300)
+        factors = _roots(covariance)
         stretch = factors @ np.linalg.inv(factors[0])
-        both_sides = np.einsum("sij,skl->sikjl", stretch, stretch).reshape(-1, n * n, n * n)
-        particles.mean[:, 1:] = (centre + stretch @ offsets[0]).transpose(1, 0, 2)[:, 1:]
-        particles.covariance[:, 1:] = (both_sides @ spreads[0]).transpose(1, 0, 2)[:, 1:]
+        both_sides = (stretch[:, :, None, :, None] * stretch[:, None, :, None, :]).reshape(-1, n * n, n * n)
+        means[:] = centre + stretch @ offsets[0].take(parents, axis=1)
+        spreads[:] = both_sides @ spreads[0].take(parents, axis=1)
 
 
 def _roots(covariances: np.ndarray) -> np.ndarray:

@@ -8,23 +8,28 @@ import numpy as np
 from scipy import special
 
 from kbinn_tf.filtering.density import LEAST_EXCESS
-from kbinn_tf.filtering.sweep import Track
 from kbinn_tf.graph.sensors import RAREST, Sensors
-from kbinn_tf.model.series import Series
 
 
-def normalised(sensors: Sensors, series: Series, run: Track, seed: int) -> np.ndarray:
-    """[rows, outputs], NaN where missing."""
-    seen, censored = np.isfinite(series.outputs), series.censored
-    sizes = np.where(seen, run.innovation / np.sqrt(run.variance), np.nan)
+def normalised(
+    sensors: Sensors,
+    samples: np.ndarray,
+    censored: np.ndarray,
+    innovation: np.ndarray,
+    variance: np.ndarray,
+    share: np.ndarray,
+) -> np.ndarray:
+    """NaN where missing. All arrays have the outputs last. `share` is uniform, and chooses the point within a range."""
+    seen = np.isfinite(samples)
+    sizes = np.where(seen, innovation / np.sqrt(variance), np.nan)
     if not censored.any() and "counts" not in sensors.kinds:
         return sizes
-    share, counts = np.random.default_rng(seed).random(sizes.shape), seen & (np.array(sensors.kinds) == "counts")
+    counts = seen & (np.array(sensors.kinds) == "counts")
     sizes[censored] = special.ndtri_exp(np.log(share[censored]) + special.log_ndtr(sizes[censored]))
 
-    count, share = np.floor(series.outputs[counts]), share[counts]
-    mean = np.maximum(series.outputs[counts] - run.innovation[counts], RAREST)
-    excess = np.maximum(run.variance[counts] / mean - 1, LEAST_EXCESS)
+    count, share = np.floor(samples[counts]), share[counts]
+    mean = np.maximum(samples[counts] - innovation[counts], RAREST)
+    excess = np.maximum(variance[counts] / mean - 1, LEAST_EXCESS)
     below, above = np.zeros(len(count)), np.zeros(len(count))
     for end, weight in ((np.where(censored[counts], -1, count - 1), 1 - share), (count, share)):
         shape, rank = mean / excess, np.maximum(end, 0) + 1
@@ -34,8 +39,8 @@ def normalised(sensors: Sensors, series: Series, run: Track, seed: int) -> np.nd
     return sizes
 
 
-def innovation_std(sensors: Sensors, series: Series, run: Track) -> np.ndarray:
+def innovation_std(sensors: Sensors, samples: np.ndarray, innovation: np.ndarray, variance: np.ndarray) -> np.ndarray:
     """In the outputs' own units."""
-    std, own = np.sqrt(run.variance), np.array(sensors.kinds) == "lognormal"
-    std[:, own] *= np.nan_to_num(series.outputs[:, own] * np.exp(-run.innovation[:, own]), nan=1.0)
+    std, own = np.sqrt(variance), np.array(sensors.kinds) == "lognormal"
+    std[:, own] *= np.nan_to_num(samples[:, own] * np.exp(-innovation[:, own]), nan=1.0)
     return std

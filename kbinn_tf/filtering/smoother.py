@@ -42,7 +42,7 @@ def _smoothed(track: Track, ridge: np.ndarray) -> Smoothed:
         gain[rows], explained = _gain(track.predicted_covariance[1:][rows], cross, ridge[rows])
         spread[rows] -= explained
     correction = (track.mean - track.predicted_mean)[1:, :, None]
-    shift, covariance = _run_backwards(gain, _padded(gain[:-1] @ correction), spread)
+    shift, covariance = run_backwards(gain, _padded(gain[:-1] @ correction), spread)
     disturbance = correction + shift[1:] - track.transition[1:] @ shift[:-1]
     return Smoothed(track.mean + shift[..., 0], covariance, disturbance[..., 0])
 
@@ -60,7 +60,7 @@ def _gain(ahead: np.ndarray, cross: np.ndarray, ridge: np.ndarray) -> tuple[np.n
     return gain, gain @ (cross - ridge * np.maximum(variance, 0) * _transposed(gain))
 
 
-def _run_backwards(gain: np.ndarray, shift: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def run_backwards(gain: np.ndarray, shift: np.ndarray, spread: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     """Solves sₖ = Jₖsₖ₊₁ + shiftₖ and Pₖ = JₖPₖ₊₁Jₖᵀ + spreadₖ in place, by merging rows in pairs."""
     if len(gain) > 1:
         pairs = len(gain) // 2
@@ -68,7 +68,7 @@ def _run_backwards(gain: np.ndarray, shift: np.ndarray, spread: np.ndarray) -> t
         shift[: 2 * pairs : 2] += first @ shift[1::2]
         spread[: 2 * pairs : 2] += first @ spread[1::2] @ _transposed(first)
         first[...] = first @ gain[1::2]
-        _run_backwards(gain[::2], shift[::2], spread[::2])
+        run_backwards(gain[::2], shift[::2], spread[::2])
         second = gain[1:-1:2]
         shift[1:-1:2] += second @ shift[2::2]
         spread[1:-1:2] += second @ spread[2::2] @ _transposed(second)

@@ -23,6 +23,7 @@ _DEPTH = 1e-6
 _ALL = slice(None)
 # Rows × lanes whose instants are put in order together. More would only take memory.
 _ORDERED_AT_ONCE = 500_000
+_FORECASTS_AT_ONCE = 4096
 _USUAL_SUBSTEPS = 300
 # A state that is stuck at a jump takes the shortest substep all the time, with nothing amiss.
 _PATIENCE_AT_JUMPS = 5
@@ -125,7 +126,9 @@ class Sweep:
 
     def resume(self, mean: np.ndarray, covariance: np.ndarray) -> None:
         """Sets each lane's belief, from arrays with the lanes first."""
-        belief = np.hstack([mean, covariance.reshape(len(mean), -1)]).T[: mean.shape[1] if self._certain else None]
+        lanes, states = mean.shape
+        passed = np.tile(np.eye(states).ravel(), (lanes, 1))
+        belief = np.hstack([mean, covariance.reshape(lanes, -1), passed]).T[: states if self._certain else None]
         self._carried[1 : 1 + len(belief)] = belief
 
     def fields(self, kept: np.ndarray) -> list[np.ndarray]:
@@ -175,21 +178,35 @@ def tracks(
 
 
 def forecasts(
-    model: Model, series: Series, start: Start, integration: Integration, run: Track, rows: np.ndarray, horizon: int
-) -> np.ndarray:
-    """The states `horizon` rows after each of these rows, from the run's belief there. Each forecast is a lane."""
+    model: Model,
+    series: Series,
+    start: Start,
+    integration: Integration,
+    beliefs: tuple[np.ndarray, np.ndarray],
+    rows: np.ndarray,
+    horizon: int,
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """From a mean and a covariance at each of these rows to those `horizon` rows later. Each forecast is a lane.
+
+    Last comes the transition from the row before that one.
+    """
+    found = [*(each.copy() for each in beliefs), np.zeros_like(beliefs[1])]
     if not len(rows):
-        return run.mean[rows]
+        return found[0], found[1], found[2]
     chunks = Chunks(model, [dataclasses.replace(series, outputs=series.outputs * np.nan)])
     table, position = (part[0] for part in scheduled_rows(model, chunks.series[0], start.parameters[None]))
-    table, at, end = np.pad(table, [(0, 0), (LABELS, 0)]), position[rows], position[rows + horizon]
-    lanes = Start(*(np.repeat(part[None, :, None], len(rows), axis=2) for part in start))
-    sweep, found = Sweep(chunks, lanes, integration, False, detailed=True), run.mean[rows]
-    sweep.resume(found, run.covariance[rows])
-    for ahead in range(1, (end - at).max() + 1):
-        reached = sweep.fields(sweep.run(table[np.minimum(at + ahead, end)].T[None]))[0][:, 0]
-        found = np.where((at + ahead == end)[:, None], reached, found)
-    return found
+    table = np.pad(table, [(0, 0), (LABELS, 0)])
+    table[position, 2] = 1
+    for own in (slice(first, first + _FORECASTS_AT_ONCE) for first in range(0, len(rows), _FORECASTS_AT_ONCE)):
+        at, end = position[rows[own]], position[rows[own] + horizon]
+        lanes = Start(*(np.repeat(part[None, :, None], len(at), axis=2) for part in start))
+        sweep = Sweep(chunks, lanes, integration, False, detailed=True)
+        sweep.resume(*(each[own] for each in beliefs))
+        for ahead in range(1, (end - at).max() + 1):
+            reached = Track(*sweep.fields(sweep.run(table[np.minimum(at + ahead, end)].T[None])))
+            for whole, part in zip(found, (reached.mean, reached.covariance, reached.transition), strict=True):
+                whole[own][at + ahead == end] = part[at + ahead == end, 0]
+    return found[0], found[1], found[2]
 
 
 @once_per_model

@@ -9,14 +9,21 @@ import numpy as np
 import tensorflow as tf
 import tensorflow_probability as tfp
 
-from kbinn_tf.graph.algebra import noise_covariance, product, transpose
+from kbinn_tf.graph.algebra import apply, noise_covariance, product, transpose
 from kbinn_tf.graph.linearisation import Linearisation, Model
 
 _MAX_NODES = 256
 # Of mirrored draws. The moments only weigh the samples, for which an error of a fifth in the nonlinear part is enough.
 _PAIRS = 32
-# A filter's step is compiled with each of its draws, so it takes few, and the best of so many sets.
+# Where each draw is compiled or taken at every point, there are few, and they are the best of so many sets.
 _FEW_PAIRS, _CANDIDATES = 8, 256
+
+
+class Rule(NamedTuple):
+    """Points that stand for N(0, I)."""
+
+    nodes: Any  # [states, nodes]
+    weights: Any
 
 
 class Moments(NamedTuple):
@@ -37,7 +44,7 @@ class Moments(NamedTuple):
         return tf.gather(variances, np.arange(self.noise.shape[1]) * variances.shape[0] // self.noise.shape[1])
 
 
-@functools.cache
+@functools.lru_cache(maxsize=64)
 def few_draws(states: int, seed: int = 0) -> np.ndarray:
     """[states, draws] of N(0, I): mirrored and whitened, so that their first three moments are exact.
 
@@ -73,6 +80,25 @@ def moments_of(
     return Moments(value, slope, noise, product(misses, transpose(misses)) / count)
 
 
+def skewed(
+    model: Model, mean: tf.Tensor, factor: tf.Tensor, shocks: tf.Tensor, variances: tf.Tensor, *arguments: tf.Tensor
+) -> tf.Tensor:
+    """The move factor·shocks, with the skew that one step of a noise which depends on the state gives it.
+
+    That is Milstein's term, ¼·∂log Qᵢᵢ·d·dᵢ for the move d. The move keeps its mean and, to that order, its variance.
+    """
+    move = apply(factor, shocks)
+    if not model.noisy_dynamics:
+        return move
+    gain = at_draws(model.dynamics, mean, tf.concat([factor, -factor], 1), *arguments).noise
+    ahead, behind = tf.split(tf.reduce_sum(tf.square(gain) * tf.expand_dims(variances, 1), 1), 2, 1)
+    slopes = (ahead - behind) / (4 * (ahead + behind) + 1e-300)
+    slopes = tf.where(tf.math.is_finite(slopes), slopes, np.float64(0))
+    centre, variance = tf.reduce_sum(slopes * factor, 1), tf.reduce_sum(tf.square(factor), 1)
+    added = tf.reduce_sum(tf.square(slopes), 1) + tf.square(centre) / (variance + 1e-300)
+    return move * (1 + apply(slopes, shocks) - added / 2) - centre
+
+
 def at_draws(function: Callable[..., Any], mean: tf.Tensor, offsets: tf.Tensor, *arguments: tf.Tensor) -> Any:
     """The function's results, each with an axis for the draws before that of the lanes."""
     count, lanes = offsets.shape[1] or tf.shape(offsets)[1], tf.shape(mean)[1]
@@ -83,18 +109,18 @@ def at_draws(function: Callable[..., Any], mean: tf.Tensor, offsets: tf.Tensor, 
     )
 
 
-def standard_points(model: Model, rule: str, seed: int) -> tuple[np.ndarray, np.ndarray]:
-    """Points [states, nodes] and weights that stand for N(0, I). Both rules are exact for a linear g."""
+def standard_points(model: Model, rule: str, seed: int, few: bool = False) -> Rule:
+    """By "sampling" or by "quadrature". Both are exact for a linear g."""
     n = model.states
     if rule == "sampling":
-        draws = _draws(n, seed % 2**31)
-        return draws, np.full(draws.shape[1], 1 / draws.shape[1])
+        draws = few_draws(n, seed) if few else _draws(n, seed % 2**31)
+        return Rule(draws, np.full(draws.shape[1], 1 / draws.shape[1]))
     order = min(7, int((_MAX_NODES + 0.5) ** (1 / n)))
     if order < 3:
-        return axis_points(n), np.full(2 * n, 0.5 / n)
+        return Rule(axis_points(n), np.full(2 * n, 0.5 / n))
     nodes, weights = np.polynomial.hermite_e.hermegauss(order)
     grid = np.array(list(itertools.product(range(order), repeat=n))).T
-    return nodes[grid], np.prod(weights[grid] / weights.sum(), axis=0)
+    return Rule(nodes[grid], np.prod(weights[grid] / weights.sum(), axis=0))
 
 
 def _draws(states: int, seed: int) -> np.ndarray:

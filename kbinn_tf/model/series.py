@@ -224,6 +224,15 @@ def with_rows(series: Series, time: np.ndarray, inputs: Sequence[Input]) -> Seri
     return replace(series, time=time, outputs=outputs, inputs=curves[earlier:, :, 0], schedule=schedule, marks=marks)
 
 
+def subdivided(series: Series, step: float, inputs: Sequence[Input]) -> Series:
+    """With each interval cut into equal parts, none longer than the step."""
+    lengths = np.diff(series.time)
+    added = np.maximum(np.ceil(lengths / step - 1e-6).astype(int) - 1, 0)
+    interval = np.repeat(np.arange(len(lengths)), added)
+    number = np.arange(len(interval)) - np.repeat(np.cumsum(added) - added, added) + 1
+    return with_rows(series, series.time[interval] + lengths[interval] * number / (added[interval] + 1), inputs)
+
+
 def _missed(events: Sequence[Event], series: Series) -> list[str]:
     times = [event.time for event in events if not callable(event.time) and event.time < series.time[0]]
     if not times or series.midway:

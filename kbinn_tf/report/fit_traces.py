@@ -29,11 +29,14 @@ def traces_of(fit: Fit, record: int, rows: slice) -> list[Trace]:
     schedule = view.series.schedule
     events = event_spans(schedule, view.start.parameters) if schedule else np.zeros((0, 2))
     events = within(np.vstack([events, np.outer(view.crossings, [1, 1])]), time)
-    if fit.trained:
+    # Networks describe one Gaussian, trained for the extended filter.
+    by_networks = fit.trained is not None and fit.filter == "extended"
+    if by_networks:
         points, outputs, output_std, states, std = _from_networks(fit, record, time, events)
     else:
         points, outputs, states, std = time, view.fitted_outputs[rows], view.mean[rows], view.std[rows]
-        if (len(events) or len(view.series.time) < _TOO_FEW_FOR_LINES) and len(time) < _FEWEST_POINTS:
+        sparse = (len(events) or len(view.series.time) < _TOO_FEW_FOR_LINES) and len(time) < _FEWEST_POINTS
+        if sparse and fit.filter == "extended":
             points, outputs, states, std = _between_samples(fit, record, points_to_draw(time, events, 0))
         # The smoother keeps no covariances between states, which a measurement function would need.
         output_std = std[:, read] if read else outputs * np.nan
@@ -42,7 +45,7 @@ def traces_of(fit: Fit, record: int, rows: slice) -> list[Trace]:
         return f"{with_unit(part.name, part.unit)}, {role}"
 
     def smoothed(values: np.ndarray) -> Curve | None:
-        return Curve(time, values[rows]) if fit.trained else None
+        return Curve(time, values[rows]) if by_networks else None
 
     measured = [
         Trace(

@@ -12,6 +12,7 @@ from kbinn_tf.base.errors import InputError
 from kbinn_tf.files import result_file
 from kbinn_tf.files.writing import write_all
 from kbinn_tf.report.diagnostics import candidates_figure, force_figure, history_figure, residuals_figure
+from kbinn_tf.report.distributions import distributions_figure
 from kbinn_tf.report.figures import states_figure
 from kbinn_tf.report.page import page
 from kbinn_tf.report.sheet import Sheet
@@ -26,11 +27,12 @@ _PAGE = "report.html"
 
 
 class Diagnosis(NamedTuple):
-    """Of a model that is only approximate."""
+    """Of a model that is only approximate, or of one that is stochastic."""
 
     rejected: "Fit | None" = None  # the fit for prediction, which shows the missing force
     windows: Sequence[float] = ()
     values: Mapping[str, "np.ndarray"] = {}  # by parameter, at those windows
+    simulated: "np.ndarray | None" = None  # [samples, outputs], from the fitted model
 
 
 def save(
@@ -48,6 +50,9 @@ def save(
             raise InputError(f"{directory / name} exists and is not overwritten. Move it, or choose another folder.")
     sheets = _sheets(result, fit, diagnosis.rejected)
     sheets["windows"] = windows_figure(result, diagnosis.windows, diagnosis.values)
+    if fit and diagnosis.simulated is not None:
+        samples = np.concatenate([series.outputs for series in fit.problem.series])
+        sheets["distributions"] = distributions_figure(fit.problem.system.outputs, samples, diagnosis.simulated)
     if assessed:
         from kbinn_tf.report.free_runs import free_run_figures
 

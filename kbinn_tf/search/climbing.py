@@ -1,6 +1,7 @@
 """From a proposal to a maximum: by the networks and then the filter, or by the filter alone."""
 
 import dataclasses
+from collections.abc import Callable
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -52,7 +53,14 @@ class Point(NamedTuple):
     values: np.ndarray
 
 
-Proposal = Training | Refining | Point
+class Ascent(NamedTuple):
+    """A proposal for another filter: its climb, as a function of the goal. The maximum inherits the fit's networks."""
+
+    fit: Fit
+    climb: Callable[[float], Refined]
+
+
+Proposal = Training | Refining | Point | Ascent
 
 
 @dataclass(eq=False)
@@ -67,6 +75,8 @@ class Climber:
         """A climb that will not reach the `goal` is given up."""
         if isinstance(proposal, Point):
             fit = _from_point(proposal, goal)
+        elif isinstance(proposal, Ascent):
+            fit = dataclasses.replace(proposal.fit, refined=proposal.climb(goal))
         elif isinstance(proposal, Refining):
             fit = self._refined(proposal.estimate, None, goal, proposal.exactly)
         else:

@@ -20,6 +20,7 @@ from kbinn_tf.problem.problem import Problem
 from kbinn_tf.problem.windows import for_simulation, ladder_of
 from kbinn_tf.search.choice import Facts, choose
 from kbinn_tf.search.climbing import Climber, Proposal, Refining
+from kbinn_tf.search.filters import with_adequate_filter
 from kbinn_tf.search.loop import Search, Source
 from kbinn_tf.search.proposals import a_scan, each_units_own, given, likelier_points, restarts, the_guess, twins
 from kbinn_tf.search.symptoms import follows, is_rejected, may_be_off_track
@@ -39,11 +40,13 @@ def search_for(problem: Problem, first: FirstGuess, options: Options) -> Answer:
         problem = for_simulation(problem, first.estimate.scales, options.window or math.inf)
     search = Search(Climber(problem, first, options)).run([the_guess])
     announce("Checking the fit")
-    if options.focus == "auto" and not problem.exact and options.refine:
+    # Noise that is written into the equations is a part of the model, and so is that which particles are asked for.
+    stochastic = problem.model.noisy_dynamics or options.filter == "particle"
+    if options.focus == "auto" and not problem.exact and options.refine and not stochastic:
         return _by_both_criteria(search)
     search.run([_shorter_windows_first] if problem.exact else [])
     _settle(search, _is_approximate(search.best, search.best))
-    return Answer(search, None, search.restarts)
+    return Answer(with_adequate_filter(search), None, search.restarts)
 
 
 def _by_both_criteria(prediction: Search) -> Answer:
@@ -60,6 +63,9 @@ def _by_both_criteria(prediction: Search) -> Answer:
         simulation = _simulation_beside(prediction)
         if simulation is not None and simulation.best.score > prediction.best.score:
             prediction.run([_if_likelier(simulation.best), likelier_points, twins])
+    # A bias of the filter can pass for a fault of the model, unless that runs free through whole records.
+    if not approximate or not is_rejected(prediction.best) or prediction.climber.options.filter != "auto":
+        prediction = with_adequate_filter(prediction)
     if simulation is None or simulation.best.failed or not prediction.best.has_undeclared_noise:
         return Answer(prediction, None, prediction.restarts)
     choice = choose(_facts(prediction.best, simulation.best))

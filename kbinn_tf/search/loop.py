@@ -12,6 +12,8 @@ from kbinn_tf.estimation.refinement import Refined, confirmed
 from kbinn_tf.search.choice import MEANINGFUL_GAIN, Maximum, best_of
 from kbinn_tf.search.climbing import Climber, Proposal
 
+# Two maxima whose heights differ by less than so many Monte Carlo errors of one are as high as each other.
+_BY_CHANCE = 3.0
 # A source looks at the search anew after each climb from one of its proposals.
 Source = Callable[["Search"], Iterator[Proposal]]
 
@@ -38,7 +40,7 @@ class Search:
     @property
     def best(self) -> Fit:
         if not self.climber.problem.free.shrinkage.populations:
-            return _best(self.fits, MEANINGFUL_GAIN)
+            return _best(self.fits, max(MEANINGFUL_GAIN, *(_BY_CHANCE * fit.chance for fit in self.fits)))
         # Where records can exchange two rates, only the assumed shape of the population prefers one of the two rivals.
         near = _best(self.fits, RIVAL_MARGIN)
         return _best([fit for fit in self.fits if fit is near or near.failed or _same(near, fit)], MEANINGFUL_GAIN)

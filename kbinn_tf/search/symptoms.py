@@ -3,10 +3,11 @@
 import numpy as np
 
 from kbinn_tf.analysis.account import too_wide
+from kbinn_tf.analysis.checks import MUCH_NOISE
 from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.analysis.free_run import CLEARLY_BETTER, FOLLOWING, improvement, spread_of_samples
 from kbinn_tf.analysis.functions import confounded
-from kbinn_tf.analysis.verdict import MUCH_NOISE, mendable_warnings, records_differ, silent_sensors
+from kbinn_tf.analysis.verdict import mendable_warnings, records_differ, silent_sensors
 
 
 def follows(fit: Fit, errors: np.ndarray, noise: np.ndarray | float = 0.0) -> bool:
@@ -27,7 +28,7 @@ def may_be_off_track(fit: Fit) -> bool:
     """Whether the fit leaves much of the motion unexplained, or could have taken noise for it."""
     if fit.failed or (fit.checks.mismatched and not follows(fit, fit.one_step)):
         return True
-    return (fit.faint and not fit.problem.certain) or fit.checks.force_share.max() > MUCH_NOISE
+    return (fit.faint and not fit.problem.certain) or fit.unwritten_noise > MUCH_NOISE
 
 
 def may_be_false(fit: Fit) -> bool:
@@ -42,3 +43,8 @@ def is_unsettled(fit: Fit) -> bool:
     if may_be_false(fit):
         return True
     return fit.posterior.bent or bool((too_wide(fit, fit.posterior.std_error) & ~fit.posterior.flat).any())
+
+
+def is_vague(fit: Fit) -> bool:
+    """Whether it leaves some parameter undetermined."""
+    return bool(too_wide(fit, fit.posterior.std_error).any())

@@ -7,6 +7,7 @@ import tensorflow as tf
 
 from kbinn_tf.base.pace import must_stop, report_step
 from kbinn_tf.graph.algebra import padded
+from kbinn_tf.graph.moments import Rule
 from kbinn_tf.networks.local import ACTIVE, LocalNetwork
 from kbinn_tf.problem.problem import Problem, Scales
 from kbinn_tf.training import banded, loss
@@ -40,6 +41,7 @@ class Stage(NamedTuple):
     alpha: loss.Terms
     l2: float = 0.0
     jump: float = INITIAL_FLOOR  # the standard deviation of a jump, as a share of the state's size
+    rule: Rule | None = None  # for the moments of f and g over ψ. None before there is a ψ
 
 
 class Point(NamedTuple):
@@ -118,8 +120,7 @@ class MeanTraining:
     def look(self) -> Along:
         """The equations along the network, before any stage has weights."""
         (intervals, points, outputs), n = self.layout.samples.shape, self.problem.model.states
-        ones = np.ones((intervals, points, outputs))
-        weights = Weights(np.ones((intervals, points, n)), ones, ones, np.zeros((intervals, n, points * outputs)))
+        weights = unfiltered(np.ones((intervals, points, n)), np.ones((intervals, points, outputs)))
         stage = Stage(weights, np.ones(n), np.ones(n), loss.Terms(1.0, 1.0, 1.0))
         return self.evaluate(self.network.kernel.numpy(), self.free, stage).along
 
@@ -133,6 +134,7 @@ class MeanTraining:
         start = self._targets(parameters, stage, forced)
         by_state = np.stack([self.scales.centre, self.scales.size, stage.tolerated])
         alpha = np.array([*stage.alpha, stage.l2 / len(self._windows)])
+        rule = Rule(*map(tf.constant, stage.rule or (np.zeros((n, 1)), np.ones(1))))
         shared = tf.constant(by_state), tf.constant(alpha)
 
         step, costs, found = training_step(problem.model, forced is not None), np.zeros(4), []
@@ -150,7 +152,7 @@ class MeanTraining:
                 drive = Drive(tf.constant(forced.rate[run]), tf.constant(forced.rate_slopes[run]))
                 window = window._replace(signals=tf.constant(self._signals(run, forced.inputs)))
             own, blocks, along = step(
-                own_weights, tf.constant(parameters[records]), targets, *shared, window, weights, drive, *motion
+                own_weights, tf.constant(parameters[records]), targets, *shared, window, weights, rule, drive, *motion
             )
             rows = slice(units.start * n, units.stop * n)
             for whole, part in zip((costs, band[rows], side[rows], corner[records]), (own, *blocks), strict=True):
@@ -294,6 +296,13 @@ class MeanTraining:
             columns=self.problem.free.columns,
         )
         return Window(*map(tf.constant, arrays))
+
+
+def unfiltered(equation: np.ndarray, std: np.ndarray) -> Weights:
+    """For a stage without ψ, and so without a gain."""
+    intervals, points, states = equation.shape
+    gain, factor = np.zeros((intervals, states, std[0].size)), np.zeros((intervals, 2 * points, states, states))
+    return Weights(equation, std, gain, factor)
 
 
 def stage_at(along: Along, weights: Weights, initial: np.ndarray, alpha: loss.Terms, l2: float = 0.0) -> Stage:

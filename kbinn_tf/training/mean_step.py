@@ -13,6 +13,7 @@ import tensorflow as tf
 from kbinn_tf.graph.algebra import floats, whole, wrap
 from kbinn_tf.graph.compiler import numpy_function
 from kbinn_tf.graph.linearisation import Linearisation, Model, once_per_model
+from kbinn_tf.graph.moments import Rule, at_draws
 from kbinn_tf.networks.local import ACTIVE, LocalNetwork
 from kbinn_tf.networks.pair import with_rate
 from kbinn_tf.training import loss
@@ -50,8 +51,8 @@ class Weights(NamedTuple):
 
     equation: Any  # [POINTS, states], 1 / standard deviation of L₁'s residual
     std: Any  # [POINTS, outputs], L₃'s σ
-    offset: Any  # [POINTS, outputs], L₃'s μ less g(ξ)
     gain: Any  # [states, POINTS × outputs], from the interval's innovations
+    factor: Any  # [2 × POINTS, states, states]: ψ's U in the user's units, at the collocation points and at the bins
 
 
 class Motion(NamedTuple):
@@ -100,6 +101,7 @@ def training_step(model: Model, scheduled: bool) -> Callable[..., Any]:
         stage: tf.Tensor,
         window: Window,
         weights: Weights,
+        rule: Rule,
         drive: Drive | tuple[()],
         motion: Motion | None = None,
     ) -> Any:
@@ -119,11 +121,13 @@ def training_step(model: Model, scheduled: bool) -> Callable[..., Any]:
         records = tf.reshape(tf.stack([window.record] * POINTS, 1), [-1])
         p, (at_points, at_bins) = tf.transpose(tf.gather(parameters, records)), tf.unstack(window.signals)
         g = _linearised(model.measurement, bin_state, p, at_bins, window.columns)
-        if motion is None:
-            f = _linearised(model.dynamics, state, p, at_points, window.columns)
-        else:
-            held = tf.transpose(tf.gather(motion.held, records))
-            f = _linearised(model.dynamics, state, held, at_points, window.columns)
+        held = p if motion is None else tf.transpose(tf.gather(motion.held, records))
+        f = _linearised(model.dynamics, state, held, at_points, window.columns)
+        # The moments only move f and g. Their slopes at ξ are near enough to choose a step by.
+        point_factor, bin_factor = tf.split(weights.factor, 2, 1)
+        f = f._replace(value=_averaged(model.rate, f.value, state, point_factor, held, at_points, rule))
+        offset = _averaged(model.output, g.value, bin_state, bin_factor, p, at_bins, rule) - g.value
+        if motion is not None:
             slopes = f.parameter + motion.impulses[:, None]
             lead = tf.gather(tf.gather(parameters - motion.held, window.columns, axis=1), window.record)
             f = f._replace(value=f.value + tf.reduce_sum(slopes * lead[:, None, None], 3), parameter=slopes)
@@ -149,7 +153,7 @@ def training_step(model: Model, scheduled: bool) -> Callable[..., Any]:
         start_weight, target, target_slopes = tf.split(start, [1, 1, -1], 2)
         ends = tf.transpose(tf.gather(kernel, tied) * size + centre, [0, 2, 1])
         error = tf.reduce_sum(window.links * ends, 2, keepdims=True) - target
-        error_from_mean = innovation - weights.offset
+        error_from_mean = innovation - tf.math.multiply_no_nan(offset, window.seen)
         terms = loss.Terms(
             loss.mean_term(squares, tolerated, error * start_weight),
             l2,
@@ -185,11 +189,12 @@ def training_step(model: Model, scheduled: bool) -> Callable[..., Any]:
         *(floats(None, 1, 1), floats(None, ACTIVE, 2 * POINTS), by_output, by_output, floats(None, POINTS, q, ACTIVE)),
         *(floats(2, 1 + model.inputs, None), whole(None, 1 + ACTIVE), floats(None, n, ACTIVE), whole(2), whole(None)),
     )
-    weights = Weights(floats(None, POINTS, n), by_output, by_output, floats(None, n, POINTS * q))
+    weights = Weights(floats(None, POINTS, n), by_output, floats(None, n, POINTS * q), floats(None, 2 * POINTS, n, n))
+    rule = Rule(floats(n, None), floats(None))
     varying = floats(*network.kernel.shape), floats(None, model.parameters), floats(None, n, None)
     drive = Drive(floats(None, POINTS, n), floats(None, POINTS, n, None)) if scheduled else ()
     motion = [Motion(floats(None, model.parameters), floats(None, n, None))] if model.timing_parameters else []
-    return numpy_function(step, *varying, floats(3, n), floats(4), window, weights, drive, *motion)
+    return numpy_function(step, *varying, floats(3, n), floats(4), window, weights, rule, drive, *motion)
 
 
 def _linearised(
@@ -213,6 +218,25 @@ def _linearised(
         arranged(tf.gather(at.parameter, columns, axis=1)),
         None if at.noise is None else arranged(at.noise),
     )
+
+
+def _averaged(
+    function: Callable[..., tf.Tensor],
+    plain: tf.Tensor,
+    state: tf.Tensor,
+    factor: tf.Tensor,
+    p: tf.Tensor,
+    signals: tf.Tensor,
+    rule: Rule,
+) -> tf.Tensor:
+    """The mean of f or g over N(ξ, UUᵀ). Where a draw leaves its domain, it is the `plain` value at ξ."""
+    n = state.shape[2]
+    offsets = tf.transpose(
+        tf.reshape(tf.reshape(factor, [-1, n]) @ rule.nodes, [-1, n, tf.shape(rule.nodes)[1]]), [1, 2, 0]
+    )
+    values = at_draws(function, tf.transpose(tf.reshape(state, [-1, n])), offsets, signals[1:], p, signals[0])
+    mean = tf.reshape(tf.transpose(tf.reduce_sum(values * rule.weights[:, None], 1)), tf.shape(plain))
+    return tf.where(tf.math.is_finite(mean), mean, plain)
 
 
 def _within_bounds(model: Model, f: Linearisation, state: tf.Tensor, width: tf.Tensor) -> Linearisation:

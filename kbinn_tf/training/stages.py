@@ -11,7 +11,7 @@ from kbinn_tf.base.options import Options
 from kbinn_tf.graph.algebra import floats
 from kbinn_tf.graph.compiler import graph_function
 from kbinn_tf.graph.linearisation import Model, once_per_model
-from kbinn_tf.graph.moments import output_moments, standard_points
+from kbinn_tf.graph.moments import Rule, output_moments, standard_points
 from kbinn_tf.networks.local import LocalNetwork
 from kbinn_tf.networks.pair import Networks, factor_of
 from kbinn_tf.problem.first_guess import FirstGuess
@@ -60,14 +60,16 @@ def train_in_stages(problem: Problem, first: FirstGuess, options: Options, loose
     kernel = stepped_kernel(unbroken, riccati, initial_covariance)
     basis = covariance_basis(unbroken, kernel, tanh) if tanh else None
     covariance = LocalNetwork(unbroken, basis.nearest(kernel) if basis else kernel, "covariance")
-    outputs = _outputs(mean, warm, covariance, noise_variance, options)
+    rule = standard_points(problem.model, options.moments, options.seed, few=True)
+    outputs, usable = _outputs(mean, warm, covariance, noise_variance, rule)
     training = CovarianceTraining(
         covariance, layout._replace(grid=unbroken), riccati, outputs, initial_covariance, alpha
     )
     terms, covariance_costs = training.minimise(warm.l1, steps=20, tolerance=1.0, relative=0.3, basis=basis)
 
-    weights = _filter_weights(mean, warm, _bin_factor(layout, covariance, len(size)), riccati, sensitivity, outputs)
+    weights = _filter_weights(mean, warm, covariance, riccati, sensitivity, outputs, usable)
     stage = stage_at(warm.along, weights, 1 / (_EQUATION_TOLERANCE**0.5 * INITIAL_FLOOR * size), alpha, terms.l2)
+    stage = stage._replace(rule=rule)
     point, costs, _ = mean.minimise(stage, steps=mean.affordable(10), tolerance=0.05 * alpha.l3, relative=1e-5)
 
     history = {"warm start": warm.costs, "covariance network": covariance_costs, "mean network": costs}
@@ -128,41 +130,49 @@ def _riccati_terms(
     return Riccati(jacobian, (information + np.swapaxes(information, -1, -2)) / 2, noise), np.swapaxes(weighted, -1, -2)
 
 
-def _bin_factor(layout: Layout, covariance: LocalNetwork, states: int) -> np.ndarray:
+def _factor_at(layout: Layout, position: np.ndarray, covariance: LocalNetwork, states: int) -> np.ndarray:
     assert covariance.grid is not None
-    units = units_at(layout.grid, layout.bins.position)[0]
+    units = units_at(layout.grid, position)[0]
     return factor_of(units @ covariance.grid.active_weights(covariance.kernel.numpy()), states)
 
 
 def _outputs(
-    mean: MeanTraining, warm: WarmStart, covariance: LocalNetwork, noise_variance: np.ndarray, options: Options
-) -> Outputs:
-    """L₃'s moments. What a nonlinear g adds to those of its linearisation is found once, for the first ψ."""
+    mean: MeanTraining, warm: WarmStart, covariance: LocalNetwork, noise_variance: np.ndarray, rule: Rule
+) -> tuple[Outputs, np.ndarray]:
+    """L₃'s moments for the first ψ, which ψ's own training holds; and the bins at which the rule can be used."""
     along, size = warm.along, mean.scales.size
     sensor, noise = along.sensor * size, bin_variance(mean, along, noise_variance)
     outputs = Outputs(sensor, noise, along.innovation, (mean.layout.counts > 0).astype(float))
     if mean.problem.model.read_states is not None:
-        return outputs
-    factor = _bin_factor(mean.layout, covariance, len(size))
-    centre, variance = _bin_moments(mean, warm, factor * size[:, None], options)
+        return outputs, np.zeros(noise.shape[:2], bool)
+    factor = _factor_at(mean.layout, mean.layout.bins.position, covariance, len(size))
+    centre, variance = _bin_moments(mean, warm, factor * size[:, None], rule)
     linear = np.sum((sensor @ factor) ** 2, axis=-1)
     # Where the spread reaches outside g's domain the rule means nothing, and g is taken as linear.
     usable = variance < 4 * (linear + sample_variance(mean, along, noise_variance))
     offset, variance = np.where(usable, centre - along.output, 0.0), np.where(usable, variance, linear)
     share = np.where(variance < linear, variance / linear, 1.0)
-    return Outputs(
-        sensor * np.sqrt(share)[..., None], noise + variance - share * linear, along.innovation - offset, outputs.seen
-    )
+    bent = sensor * np.sqrt(share)[..., None], noise + variance - share * linear, along.innovation - offset
+    return Outputs(*bent, outputs.seen), usable.all(axis=2)
 
 
 def _filter_weights(
-    mean: MeanTraining, warm: WarmStart, factor: np.ndarray, riccati: Riccati, sensitivity: np.ndarray, outputs: Outputs
+    mean: MeanTraining,
+    warm: WarmStart,
+    network: LocalNetwork,
+    riccati: Riccati,
+    sensitivity: np.ndarray,
+    outputs: Outputs,
+    usable: np.ndarray,
 ) -> Weights:
-    """The gain and L₃'s moments, from U at the bins.
+    """The gain, L₃'s σ and the spread of the draws, from ψ.
 
     They are held fixed: the gain multiplies measurement noise, so a gradient through it would shrink ψ to zero.
     """
     layout, size = mean.layout, mean.scales.size
+    at_points, factor = (
+        _factor_at(layout, at.position, network, len(size)) for at in (layout.collocation, layout.bins)
+    )
     covariance = factor @ np.swapaxes(factor, -1, -2)
     gain = covariance @ sensitivity * (layout.counts / layout.grid.width[:, None, None])[:, :, None]
     gain = np.moveaxis(gain, 1, 2).reshape(len(gain), len(size), -1) * size[:, None]
@@ -170,13 +180,12 @@ def _filter_weights(
     density = _EQUATION_TOLERANCE**2 * (driving + warm.slack) + (_ringing(mean, warm) if mean.basis else 0.0)
     equation = equation_weights(mean, warm.along, density)
     std = np.sqrt(np.sum((outputs.sensor @ factor) ** 2, axis=-1) + outputs.variance)
-    return Weights(equation, std, warm.along.innovation - outputs.error, gain)
+    return Weights(equation, std, gain, np.hstack([at_points, factor * usable[..., None, None]]) * size[:, None])
 
 
-def _bin_moments(mean: MeanTraining, warm: WarmStart, factor: np.ndarray, options: Options) -> list[np.ndarray]:
+def _bin_moments(mean: MeanTraining, warm: WarmStart, factor: np.ndarray, rule: Rule) -> list[np.ndarray]:
     """The outputs' mean and variance at the bins."""
     problem, layout = mean.problem, mean.layout
-    rule = standard_points(problem.model, options.moments, options.seed)
     parameters = problem.free.by_record(warm.parameters)[np.repeat(layout.grid.record, POINTS)]
     arrays = warm.along.bin_state, factor, layout.bins.inputs, layout.bins.time
     flat = [np.moveaxis(a, 0, -1) for a in (*(a.reshape(len(parameters), *a.shape[2:]) for a in arrays), parameters)]

@@ -15,8 +15,8 @@ from kbinn_tf.problem.probes import or_one
 from kbinn_tf.problem.problem import Scales
 from kbinn_tf.training.layout import POINTS
 from kbinn_tf.training.loss import Terms
-from kbinn_tf.training.mean import INITIAL_FLOOR, MeanTraining, Stage, stage_at
-from kbinn_tf.training.mean_step import Along, Weights
+from kbinn_tf.training.mean import INITIAL_FLOOR, MeanTraining, Stage, stage_at, unfiltered
+from kbinn_tf.training.mean_step import Along
 
 # Each state's process noise, as a multiple of √(RMS of x' · standard deviation of x).
 LOOSENESS = (1.0, 0.3, 0.1, 0.03, 0.01, 3e-3, 1e-3, 3e-4, 1e-4)
@@ -68,7 +68,7 @@ def loose_stage(training: MeanTraining, along: Along, noise_variance: np.ndarray
     slack = looseness**2 * size * training.scales.rate
     equation = equation_weights(training, along, slack + spread_of(along.process_gain, problem.process_variance))
     std = np.sqrt(bin_variance(training, along, noise_variance))
-    weights = Weights(equation, std, np.zeros_like(std), np.zeros((len(std), len(size), std[0].size)))
+    weights = unfiltered(equation, std)
     initial = 1 / np.fmax(np.sqrt(problem.starts.variance), INITIAL_FLOOR * size)
     # Jumps are as loose as the equations. Otherwise a wrong amount would be undone in the interval after it.
     return stage_at(along, weights, initial, Terms(1.0, 0.0, 1.0))._replace(jump=max(looseness, INITIAL_FLOOR))

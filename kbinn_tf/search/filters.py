@@ -1,0 +1,174 @@
+"""From the extended filter to the sampled one, and on to particles, as far as the check of the fit asks for it."""
+
+import math
+from collections.abc import Iterator
+
+import numpy as np
+
+from kbinn_tf.analysis.account import RIVAL_MARGIN, differing
+from kbinn_tf.analysis.filter_error import (
+    FEW_PARTICLES,
+    HARMFUL,
+    NEGLIGIBLE,
+    gaussian_likelihood,
+    monte_carlo_error,
+    particle_likelihood,
+)
+from kbinn_tf.analysis.fit import Fit
+from kbinn_tf.base.errors import InputError
+from kbinn_tf.base.options import Options
+from kbinn_tf.base.pace import announce, must_stop
+from kbinn_tf.estimation.particles import SWARMS, ParticleLikelihood, obstacle_of
+from kbinn_tf.estimation.refinement import Refined, refine
+from kbinn_tf.estimation.scoring import last_step, maximise
+from kbinn_tf.integration.row_loop import WIDE
+from kbinn_tf.problem.problem import Problem
+from kbinn_tf.search.climbing import Ascent, Proposal
+from kbinn_tf.search.loop import Search
+from kbinn_tf.search.proposals import likelier_points, twins
+from kbinn_tf.search.symptoms import is_vague
+
+# The spread of an unknown start that the first sample measures, in its usual variances. Beside a sensor's noise the
+# usual one is not broad, and over many short records that would draw the noise level towards zero.
+_WIDER = 100.0
+# In log-likelihood. Without an anchor, a climb cannot tell smaller gains from chance. With one, the last step that is
+# left out is no larger than the Monte Carlo error.
+_ROUGH, _FINE = 3.0, 0.04
+# In standard errors: the Monte Carlo error that the number of particles is chosen for, and that at which it is chosen
+# again. They add 4% and 8% to the scatter of the values.
+_WANTED_ERROR, _ALLOWED_ERROR = 0.3, 0.4
+_MOST_PARTICLES, _MOST_ANCHORS, _MOST_RIVALS = 4096, 6, 3
+# In log-likelihood: so far above its anchor, a maximum is found again from a new one.
+_FAR = 4.0
+
+
+def check_filter(problem: Problem, options: Options) -> None:
+    if options.filter != "particle":
+        return
+    if obstacle := "windows" if options.window is not None else obstacle_of(problem):
+        raise _refusal(obstacle)
+    declared = np.nan_to_num(problem.process_variance, nan=options.focus != "simulation")
+    if not declared.any():
+        raise InputError(
+            'filter="particle" is for process noise, and this fit has none. Leave out the filter, or let a state have '
+            'process_noise, with focus="prediction" if it is to be estimated.'
+        )
+
+
+def with_adequate_filter(search: Search) -> Search:
+    """The search by the filter that was asked for, or else by the first whose error is negligible."""
+    wanted, fit = search.climber.options.filter, search.best
+    if fit.failed or wanted == "extended" or must_stop():
+        return search
+    if wanted == "auto" and (fit.held or fit.filter_error.size <= NEGLIGIBLE):
+        return search
+    sampled = _after(search).run([lambda _: _by_sampling(search), likelier_points, twins])
+    if sampled.best.failed:
+        sampled = search
+    fit = sampled.best
+    if wanted == "sampled" or must_stop() or not fit.views[0].start.process_variance.any():
+        return sampled
+    if wanted == "auto" and (sampled is search or fit.filter_error.size <= NEGLIGIBLE or fit.filter_error.obstacle):
+        return sampled
+    if obstacle := obstacle_of(fit.problem, fit.integration, fit.robust):
+        raise _refusal(obstacle)
+    particles = _after(sampled).run([lambda own: _by_particles(own, sampled)])
+    # Particles that are too few can be further from the truth than a Gaussian.
+    worse = particles.best.failed or (
+        particles.best.filter_error.size > NEGLIGIBLE and particles.best.score < fit.score
+    )
+    return sampled if worse and wanted == "auto" else particles
+
+
+def _after(search: Search) -> Search:
+    following = Search(search.climber)
+    following.restarts = search.restarts
+    return following
+
+
+def _by_sampling(extended: Search) -> Iterator[Proposal]:
+    """From the extended filter's maxima, and from the guesses, which its bias may have led it away from."""
+    fit = extended.best
+    likelihood = gaussian_likelihood(fit.refined.likelihood, sampled=True)
+    starts = [fit.refined.optimum.at.values, *([] if fit.held else [_at_the_guess(fit), *_rivals(extended)])]
+    for values in starts:
+        announce("Refining by the sampled filter")
+        start = _widened(fit, values)
+        yield Ascent(fit, lambda goal, start=start: refine(likelihood, start, fit.held, goal))  # type: ignore[misc]
+
+
+def _by_particles(search: Search, gaussian: Search) -> Iterator[Proposal]:
+    """From the Gaussian filter's maxima, and from the guesses if the values are still vague."""
+    fit = gaussian.best
+    values = fit.refined.optimum.at.values
+    likelihood = fit.filter_error.particles if gaussian.climber.options.filter == "auto" else None
+    if likelihood is None:
+        likelihood = particle_likelihood(fit.refined.likelihood, values, fit.views, fit.seed)
+    # Where parameters that the Gaussian filter cannot tell apart have merged, only the guesses say which is which.
+    starts = [_at_the_guess(fit), values] if is_vague(fit) else [values, _at_the_guess(fit)]
+    for place, start in enumerate([*starts, *_rivals(gaussian)]):
+        if place != 1 or search.best.failed or search.best.checks.patterned or is_vague(search.best):
+            yield Ascent(fit, lambda goal, start=start: _particle_maximum(likelihood, fit, start, goal))  # type: ignore[misc]
+
+
+def _particle_maximum(likelihood: ParticleLikelihood, fit: Fit, values: np.ndarray, goal: float) -> Refined:
+    """First with few particles and each point its own anchor, and then with as many as the error asks for."""
+    announce("Refining by particles")
+    fitted, unknowns = fit.refined.optimum.fitted, likelihood.unknowns
+    optimum = maximise(likelihood, values, fitted, _ROUGH, fit.refined.optimum.at.information, goal)
+    if not optimum.at.log_posterior + optimum.remaining > goal:
+        return Refined(likelihood, optimum)
+    if len(optimum.history) > 1:
+        # The step has to suit the values that the climb has led to.
+        likelihood = particle_likelihood(likelihood, optimum.at.values, fit.views, fit.seed)
+    size, history, values = FEW_PARTICLES, optimum.history, last_step(unknowns, optimum)
+    for _ in range(_MOST_ANCHORS):
+        size = _enough(size, monte_carlo_error(optimum.at, unknowns), _WANTED_ERROR)
+        announce(f"Refining by {SWARMS * size:,} particles")
+        likelihood = likelihood.at(values, size)
+        optimum = maximise(likelihood, values, fitted, _FINE, optimum.at.information)
+        history, values = history + optimum.history, optimum.at.values
+        settled = _enough(size, monte_carlo_error(optimum.at, unknowns), _ALLOWED_ERROR) == size
+        if must_stop() or (settled and not optimum.history[-1] > optimum.history[0] + _FAR):
+            break
+    return Refined(likelihood, optimum._replace(history=history))
+
+
+def _enough(size: int, error: float, allowed: float) -> int:
+    """The error falls with the root of their number. That is not raised in vain, where even the most are too few."""
+    if error <= allowed or size * (error / HARMFUL) ** 2 > _MOST_PARTICLES:
+        return size
+    return min(WIDE * math.ceil(size * (error / _WANTED_ERROR) ** 2 / WIDE), _MOST_PARTICLES)
+
+
+def _at_the_guess(fit: Fit) -> np.ndarray:
+    """With the fit's noise levels and starts."""
+    unknowns, values = fit.refined.likelihood.unknowns, fit.refined.optimum.at.values.copy()
+    guess = np.clip(fit.problem.free.guess, unknowns.lower[unknowns.parameters], unknowns.upper[unknowns.parameters])
+    values[unknowns.parameters] = np.where(fit.problem.free.main, guess, fit.parameters)
+    return values
+
+
+def _rivals(search: Search) -> list[np.ndarray]:
+    """The values of the other maxima that are about as high."""
+    kept = [search.best]
+    for fit in sorted(search.fits, key=lambda each: -each.score):
+        if fit.score > kept[0].score - RIVAL_MARGIN and all(differing(each, fit).any() for each in kept):
+            kept.append(fit)
+    return [each.refined.optimum.at.values for each in kept[1 : 1 + _MOST_RIVALS]]
+
+
+def _widened(fit: Fit, values: np.ndarray) -> np.ndarray:
+    problem, unknowns = fit.problem, fit.refined.likelihood.unknowns
+    measured = np.zeros(problem.model.states, bool)
+    if problem.model.read_states is not None:
+        firsts = np.array([np.isfinite(each.outputs[0]) & ~each.censored[0] for each in problem.series])
+        measured[list(problem.model.read_states)] = firsts.all(axis=0) & ~np.array(problem.model.angles)
+    values = values.copy()
+    usual = unknowns.first[unknowns.spread]
+    values[unknowns.spread] = np.where(measured[np.isnan(problem.starts.variance).any(axis=0)], _WIDER * usual, usual)
+    return values
+
+
+def _refusal(obstacle: str) -> InputError:
+    return InputError(f'filter="particle" cannot be used with {obstacle}. Use filter="sampled", or leave it out.')
