@@ -27,6 +27,8 @@ from kbinn_tf.filtering.sweep import tracks
 NEGLIGIBLE, HARMFUL = 0.5, 1.0
 # In log-likelihood. If a more exact filter gains so much, the curvature is wrong too, wherever the maximum lies.
 _LARGE_GAIN = 5.0
+# A noise's variance has no interval, and only weighs the samples. So it may move so many times as far as a parameter.
+_LEVEL_LEEWAY = 2.0
 _PROBED_RECORDS = 20
 # In each swarm: enough to tell a harmful distance, and to climb to near the maximum.
 FEW_PARTICLES = 128
@@ -66,8 +68,8 @@ def filter_error(refined: Refined, views: Sequence[RecordView], posterior: Poste
     there, found = _distance(refined, particles, posterior)
     if there.log_posterior > at.log_posterior + _LARGE_GAIN:
         return FilterError(max(found, HARMFUL), particles)
-    unsure = monte_carlo_error(there, likelihood.unknowns) > NEGLIGIBLE
-    return FilterError(distance / 2 if unsure else found, particles)
+    chance = monte_carlo_error(there, likelihood.unknowns)
+    return FilterError(distance / 2 if chance > NEGLIGIBLE else max(found - chance, 0.0), particles)
 
 
 def gaussian_likelihood(likelihood: Likelihood, sampled: bool) -> Likelihood:
@@ -119,6 +121,7 @@ def _distance(refined: Refined, other: Likelihood, posterior: Posterior) -> tupl
     # The fit's own last step is no error of its filter.
     step = best_step(unknowns, at, moving, radius=2.0) - best_step(unknowns, optimum.at, moving, radius=2.0)
     std = np.sqrt(inverse_information(optimum.at, unknowns).covariance.diagonal)
+    std *= _LEVEL_LEEWAY
     std[unknowns.parameters] = np.where(unknowns.problem.free.effects, np.inf, posterior.std_error)
     return at, float(np.max(abs(step / std)[: unknowns.noise.stop], initial=0.0))
 

@@ -40,7 +40,7 @@ class Column(NamedTuple):
 
 def states_figure(fit: "Fit") -> Sheet:
     """A column for each record that is shown; a single record too long to make out gets a close-up."""
-    from kbinn_tf.report.fit_traces import traces_of
+    from kbinn_tf.report.fit_traces import shows_networks, traces_of
 
     def column(record: int, heading: str, rows: slice = slice(None)) -> Column:
         return Column(heading, fit.views[record].series.time[rows], traces_of(fit, record, rows))
@@ -51,7 +51,7 @@ def states_figure(fit: "Fit") -> Sheet:
         columns = [column(0, _WHOLE), column(0, "Close-up", rows)]
     else:
         columns = [column(0, "")]
-    return _figure(columns, "networks, ξ" if fit.trained else "smoother")
+    return _figure(columns, "networks, ξ" if shows_networks(fit) else "smoother")
 
 
 def shown_records(fit: "Fit") -> list[int]:

@@ -23,14 +23,18 @@ _MOST_TRACES = 20
 _COVARIANCE_ENTRIES = 3_000_000
 
 
+def shows_networks(fit: Fit) -> bool:
+    """They hold one Gaussian around the extended filter's values, so another filter's smoother is drawn instead."""
+    return fit.trained is not None and fit.filter == "extended"
+
+
 def traces_of(fit: Fit, record: int, rows: slice) -> list[Trace]:
     system, view = fit.problem.system, fit.views[record]
     time, read = view.series.time[rows], fit.problem.model.read_states or ()
     schedule = view.series.schedule
     events = event_spans(schedule, view.start.parameters) if schedule else np.zeros((0, 2))
     events = within(np.vstack([events, np.outer(view.crossings, [1, 1])]), time)
-    # Networks describe one Gaussian, trained for the extended filter.
-    by_networks = fit.trained is not None and fit.filter == "extended"
+    by_networks = shows_networks(fit)
     if by_networks:
         points, outputs, output_std, states, std = _from_networks(fit, record, time, events)
     else:

@@ -78,7 +78,9 @@ def _sheets(result: Findings, fit: "Fit | None", rejected: "Fit | None") -> dict
     sheets = {"history": history_figure(result.history), "candidates": candidates_figure(result.candidates)}
     if fit:
         sheets |= {"states": states_figure(fit), "residuals": residuals_figure(fit)}
-        sheets["force"] = force_figure(rejected or fit)
+        # Strong noise has itself moved the states, and against those it would seem to have a shape.
+        if fit.filter == "extended" or fit.checks.mismatched:
+            sheets["force"] = force_figure(rejected or fit)
         if len(fit.views) > 1:
             from kbinn_tf.report.overview import overview_figure
 

@@ -1,5 +1,6 @@
 """From the extended filter to the sampled one, and on to particles, as far as the check of the fit asks for it."""
 
+import functools
 import math
 from collections.abc import Iterator
 
@@ -18,6 +19,7 @@ from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.base.options import Options
 from kbinn_tf.base.pace import announce, must_stop
+from kbinn_tf.estimation.likelihood import Likelihood
 from kbinn_tf.estimation.particles import SWARMS, ParticleLikelihood, obstacle_of
 from kbinn_tf.estimation.refinement import Refined, refine
 from kbinn_tf.estimation.scoring import last_step, maximise
@@ -27,6 +29,7 @@ from kbinn_tf.search.climbing import Ascent, Proposal
 from kbinn_tf.search.loop import Search
 from kbinn_tf.search.proposals import likelier_points, twins
 from kbinn_tf.search.symptoms import is_vague
+from kbinn_tf.search.twins import in_order_of_guesses
 
 # The spread of an unknown start that the first sample measures, in its usual variances. Beside a sensor's noise the
 # usual one is not broad, and over many short records that would draw the noise level towards zero.
@@ -90,53 +93,58 @@ def _by_sampling(extended: Search) -> Iterator[Proposal]:
     """From the extended filter's maxima, and from the guesses, which its bias may have led it away from."""
     fit = extended.best
     likelihood = gaussian_likelihood(fit.refined.likelihood, sampled=True)
-    starts = [fit.refined.optimum.at.values, *([] if fit.held else [_at_the_guess(fit), *_rivals(extended)])]
-    for values in starts:
-        announce("Refining by the sampled filter")
-        start = _widened(fit, values)
-        yield Ascent(fit, lambda goal, start=start: refine(likelihood, start, fit.held, goal))  # type: ignore[misc]
+    announce("Refining by the sampled filter")
+    for values in [fit.refined.optimum.at.values, *([] if fit.held else [_at_the_guess(fit), *_rivals(extended)])]:
+        yield Ascent(fit, functools.partial(_sampled_maximum, likelihood, fit, _widened(fit, values)))
+
+
+def _sampled_maximum(likelihood: Likelihood, fit: Fit, values: np.ndarray, goal: float) -> Refined:
+    refined = refine(likelihood, values, fit.held, goal)
+    values = refined.optimum.at.values
+    ordered = values if fit.held else in_order_of_guesses(likelihood, values)
+    return refined if ordered is values else refine(likelihood, ordered)
 
 
 def _by_particles(search: Search, gaussian: Search) -> Iterator[Proposal]:
-    """From the Gaussian filter's maxima, and from the guesses if the values are still vague."""
+    """From the Gaussian filter's maxima, and from the guesses if the first climb ends in doubt."""
     fit = gaussian.best
     values = fit.refined.optimum.at.values
     likelihood = fit.filter_error.particles if gaussian.climber.options.filter == "auto" else None
-    if likelihood is None:
-        likelihood = particle_likelihood(fit.refined.likelihood, values, fit.views, fit.seed)
-    # Where parameters that the Gaussian filter cannot tell apart have merged, only the guesses say which is which.
-    starts = [_at_the_guess(fit), values] if is_vague(fit) else [values, _at_the_guess(fit)]
-    for place, start in enumerate([*starts, *_rivals(gaussian)]):
-        if place != 1 or search.best.failed or search.best.checks.patterned or is_vague(search.best):
-            yield Ascent(fit, lambda goal, start=start: _particle_maximum(likelihood, fit, start, goal))  # type: ignore[misc]
+    likelihood = likelihood or particle_likelihood(fit.refined.likelihood, values, fit.views, fit.seed)
+    # Values that the Gaussian filter has left vague are a worse start than the guesses.
+    first, second = (_at_the_guess(fit), values) if is_vague(fit) else (values, _at_the_guess(fit))
+    yield Ascent(fit, functools.partial(_particle_maximum, likelihood, fit, first))
+    in_doubt = search.best.failed or search.best.checks.patterned or is_vague(search.best)
+    for start in [*[second] * bool(in_doubt), *_rivals(gaussian)]:
+        yield Ascent(fit, functools.partial(_particle_maximum, likelihood, fit, start))
 
 
 def _particle_maximum(likelihood: ParticleLikelihood, fit: Fit, values: np.ndarray, goal: float) -> Refined:
-    """First with few particles and each point its own anchor, and then with as many as the error asks for."""
+    """Few particles lead to near the maximum, first without an anchor. Then come as many as it needs."""
     announce("Refining by particles")
     fitted, unknowns = fit.refined.optimum.fitted, likelihood.unknowns
     optimum = maximise(likelihood, values, fitted, _ROUGH, fit.refined.optimum.at.information, goal)
     if not optimum.at.log_posterior + optimum.remaining > goal:
         return Refined(likelihood, optimum)
-    if len(optimum.history) > 1:
-        # The step has to suit the values that the climb has led to.
-        likelihood = particle_likelihood(likelihood, optimum.at.values, fit.views, fit.seed)
-    size, history, values = FEW_PARTICLES, optimum.history, last_step(unknowns, optimum)
+    values = in_order_of_guesses(fit.refined.likelihood, last_step(unknowns, optimum))
+    # The step has to suit the values that the climb has led to.
+    likelihood = particle_likelihood(likelihood, values, fit.views, fit.seed)
+    size, history = FEW_PARTICLES, optimum.history
     for _ in range(_MOST_ANCHORS):
-        size = _enough(size, monte_carlo_error(optimum.at, unknowns), _WANTED_ERROR)
         announce(f"Refining by {SWARMS * size:,} particles")
         likelihood = likelihood.at(values, size)
         optimum = maximise(likelihood, values, fitted, _FINE, optimum.at.information)
         history, values = history + optimum.history, optimum.at.values
-        settled = _enough(size, monte_carlo_error(optimum.at, unknowns), _ALLOWED_ERROR) == size
-        if must_stop() or (settled and not optimum.history[-1] > optimum.history[0] + _FAR):
+        far = optimum.history[-1] > optimum.history[0] + _FAR
+        size = size if far else _enough(size, monte_carlo_error(optimum.at, unknowns))
+        if must_stop() or (not far and size == likelihood.particles.size):
             break
     return Refined(likelihood, optimum._replace(history=history))
 
 
-def _enough(size: int, error: float, allowed: float) -> int:
+def _enough(size: int, error: float) -> int:
     """The error falls with the root of their number. That is not raised in vain, where even the most are too few."""
-    if error <= allowed or size * (error / HARMFUL) ** 2 > _MOST_PARTICLES:
+    if error <= _ALLOWED_ERROR or size * (error / HARMFUL) ** 2 > _MOST_PARTICLES:
         return size
     return min(WIDE * math.ceil(size * (error / _WANTED_ERROR) ** 2 / WIDE), _MOST_PARTICLES)
 

@@ -12,6 +12,7 @@ import numpy as np
 from scipy.optimize import least_squares
 
 from kbinn_tf.analysis.fit import Fit
+from kbinn_tf.estimation.likelihood import Likelihood
 from kbinn_tf.estimation.scoring import maximise
 from kbinn_tf.graph.linearisation import Linearisation
 from kbinn_tf.problem.parameters import NUDGE
@@ -29,6 +30,22 @@ def twins_of(fit: Fit) -> Iterator[np.ndarray]:
     """All the unknowns, near each twin."""
     yield from (_settled_at(fit, twin) for twin in _exchanged_rates(fit))
     yield from _exchanged_roles(fit)
+
+
+def in_order_of_guesses(likelihood: Likelihood, values: np.ndarray) -> np.ndarray:
+    """With parameters that can change places, such as a polynomial's roots, in the order of their guesses."""
+    unknowns, free = likelihood.unknowns, likelihood.problem.free
+    pairs = np.array(list(itertools.combinations(np.flatnonzero(free.main)[:_MOST_PAIRS], 2)), int).reshape(-1, 2)
+    while len(crossed := pairs[(np.diff(values[pairs]) * np.diff(free.guess[pairs]))[:, 0] < 0]):
+        lanes = np.array([values[_swapped(len(values), tuple(pair))] for pair in crossed])
+        lanes = lanes[np.all((unknowns.lower <= lanes) & (lanes <= unknowns.upper), axis=1)]
+        # Apart, since lanes share their budget of substeps, and one that diverges would take the others with it.
+        height = likelihood.compare(values[None])[0]
+        same = (lane for lane in lanes if abs(likelihood.compare(lane[None])[0] - height) < _EXACT)
+        if (swapped := next(same, None)) is None:
+            break
+        values = swapped
+    return values
 
 
 def _exchanged_rates(fit: Fit) -> list[np.ndarray]:

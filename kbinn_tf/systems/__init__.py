@@ -16,6 +16,7 @@ NAMES = (
     "compound_double_pendulum",
     "dead_time",
     "double_pendulum",
+    "double_well",
     "elastic_pendulum",
     "epidemic",
     "lotka_volterra",

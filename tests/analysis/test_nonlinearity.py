@@ -1,6 +1,6 @@
-"""For quadratic dynamics, the term that a linearised filter drops has a closed form."""
+"""The bound on what the extended filter leaves out, against the sampled filter itself."""
 
-from types import SimpleNamespace
+import dataclasses
 
 import numpy as np
 import pytest
@@ -9,39 +9,41 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import kbinn_tf as kb
-from kbinn_tf.analysis.nonlinearity import dropped_share
+from kbinn_tf.analysis.nonlinearity import neglected
+from kbinn_tf.filtering.sweep import Integration, Start, track
 from kbinn_tf.problem.problem import problem_of
-from tests.problems import system_of
+from tests.problems import spring, system_of
 
-PRODUCT = system_of(lambda x, u, p, t: {"a": p.k * x.a * x.b, "b": x.a - x.b}, "a b", "a", {"k": 1})
-ROWS = 200
-
-
-def shares(mean, covariance, system=PRODUCT):
-    problem = problem_of(system, kb.Record(np.arange(ROWS), {"a": np.arange(ROWS)}))
-    run = SimpleNamespace(mean=np.tile(mean, (ROWS, 1)), covariance=np.broadcast_to(covariance, (ROWS, 2, 2)))
-    return dropped_share(problem.model, problem.series[0], run, np.array([3.0]))
+BENT = system_of(lambda x, u, p, t: {"a": x.b, "b": -tf.sin(x.a) - p.k * x.b + 0.3 * x.a**2}, "a b", "a", {"k": 1})
+TIME = np.arange(200) / 10
 
 
-@settings(max_examples=25, derandomize=True, deadline=None)
-@given(correlation=st.floats(0.7, 1.0), decades=st.integers(-6, 6))
-def test_a_product_loses_its_covariance_in_any_units(correlation, decades):
-    units = np.array([10.0**decades, 1.0])
-    covariance = np.array([[1, correlation], [correlation, 1]]) * np.outer(units, units)
-    assert shares(np.array([0.5, 0.8]) * units, covariance) == pytest.approx([correlation / 0.4, 0])
+def both_filters(system, parameters, units, strength):
+    samples = units[0] * (0.4 + 0.2 * np.sin(TIME))
+    problem = problem_of(system, kb.Record(TIME, {system.outputs[0].name: samples}))
+    start = Start(parameters, strength * units**2, 0.01 * units[:1] ** 2, units * [0.4, 0.2], np.zeros(2))
+    extended = Integration(False, 1e-7 * units, 1e-4)
+    runs = [
+        track(problem.model, problem.series[0], start, each)
+        for each in (extended, dataclasses.replace(extended, sampled=True))
+    ]
+    return neglected(problem.model, problem.series[0], start, runs[0]), *runs
 
 
-def test_a_slight_bend_is_harmless_even_where_the_rate_is_zero():
-    assert not shares(np.array([0.0, 1.0]), 1e-4 * np.array([[1, 0.9], [0.9, 1]])).any()
+@settings(max_examples=10, derandomize=True, deadline=None)
+@given(strength=st.floats(0.01, 0.2))
+def test_it_foresees_how_far_the_sampled_filter_predicts_otherwise(strength):
+    found, extended, sampled = both_filters(BENT, np.ones(1), np.ones(2), strength)
+    shift = sampled.predicted_mean - extended.predicted_mean
+    assert found.shift[20:] == pytest.approx(shift[20:], abs=0.2 * abs(shift).max())
+    moved = (sampled.innovation - extended.innovation) ** 2 / extended.variance
+    widened = (sampled.variance / extended.variance - 1) ** 2 / 2
+    assert found.squared_size(np.ones((len(TIME), 1), bool)) == pytest.approx(np.sum(moved + widened), rel=0.35)
 
 
-def test_a_jump_does_not_count_and_hides_no_bend():
-    system = system_of(lambda x, u, p, t: {"a": p.k * x.a * x.b, "b": -tf.sign(x.b - 0.79)}, "a b", "a", {"k": 1})
-    found = shares(np.array([0.5, 0.8]), np.array([[1, 0.9], [0.9, 1]]), system)
-    assert found == pytest.approx([0.9 / 0.4, 0], rel=1e-4)
-
-
-def test_an_uncertain_start_does_not_count():
-    covariance = np.zeros((ROWS, 2, 2))
-    covariance[:2] = 100.0
-    assert not shares(np.array([0.5, 0.8]), covariance).any()
+@settings(max_examples=10, derandomize=True, deadline=None)
+@given(decades=st.integers(-6, 6))
+def test_a_linear_model_leaves_nothing_out_in_any_units(decades):
+    found, extended, sampled = both_filters(spring(), np.array([4.0, 0.5]), np.full(2, 10.0**decades), 1.0)
+    assert found.squared_size(np.ones((len(TIME), 1), bool)) < 1e-12
+    assert sampled.variance == pytest.approx(extended.variance, rel=1e-9)

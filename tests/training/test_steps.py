@@ -43,7 +43,7 @@ def anywhere():
     training = MeanTraining(
         problem, layout, scales, random.normal(size=(layout.grid.units, 2)), instants_of(problem, np.array([20, 0.5]))
     )
-    shapes = [(2, 2), (2, 1), (2, 1), (2, 2)]
+    shapes = [(2, 2), (2, 1), (2, 2), (4, 2, 2)]
     weights = mean_step.Weights(*(random.uniform(0.1, 1, (len(layout.samples), *shape)) for shape in shapes))
     return training, Stage(weights, np.array([3.0, 2.0]), np.array([50.0, 80.0]), ALPHA, l2=5.0)
 
@@ -51,7 +51,7 @@ def anywhere():
 def test_the_mean_step_returns_j_and_its_terms(anywhere):
     training, stage = anywhere
     point = training.evaluate(training.network.kernel.numpy(), training.free, stage)
-    densities = stats.norm.logpdf(point.along.innovation, stage.weights.offset, stage.weights.std)
+    densities = stats.norm.logpdf(point.along.innovation, 0.0, stage.weights.std)
     assert point.terms.l3 == pytest.approx(-densities[training.layout.counts > 0].sum())
     assert point.terms.l2 == pytest.approx(5.0)
     assert point.cost == pytest.approx(np.dot(ALPHA, point.terms))
@@ -66,6 +66,27 @@ def test_the_mean_steps_gradient_equals_finite_differences(anywhere):
         up, down = (training.evaluate(kernel + h * step, free + h * free_step, stage).cost for h in (1e-7, -1e-7))
         slope = point.blocks.side[:, -1] @ step.ravel() + by_free @ free_step
         assert slope == pytest.approx((up - down) / 2e-7, rel=1e-4)
+
+
+def test_the_mean_step_takes_the_moments_of_f_and_g_over_psi():
+    """For x ~ N(m, s²), E x³ = m³ + 3ms² and E x² = m² + s²."""
+    system = problems.system_of(
+        lambda x, u, p, t: {"x": -p.k * x.x**3}, "x", "y", {"k": 2.0}, measurement=lambda x, u, p, t: {"y": x.x**2}
+    )
+    time, random = np.linspace(0, 1, 40), np.random.default_rng(0)
+    problem = problem_of(system, kb.Record(time, {"y": 1 + time}))
+    layout, scales = layout_of(problem.series, [10], ()), Scales(np.zeros(1), np.ones(1), np.ones(1))
+    states = random.normal(size=(layout.grid.units, 1))
+    training = MeanTraining(problem, layout, scales, states, instants_of(problem, np.array([2.0])))
+    ones = np.ones(layout.samples.shape)
+    spread = random.uniform(0.1, 0.5, (len(ones), 4, 1, 1))
+    weights = mean_step.Weights(ones, ones, np.zeros((len(ones), 1, 2)), spread)
+    stage = Stage(weights, np.ones(1), np.ones(1), ALPHA, rule=standard_points(problem.model, "sampling", 0, few=True))
+    point = training.evaluate(training.network.kernel.numpy(), training.free, stage)
+    at_points, at_bins = np.split(spread[..., 0] ** 2, 2, axis=1)
+    assert point.along.dynamics == pytest.approx(-2 * (point.along.state**3 + 3 * point.along.state * at_points))
+    densities = stats.norm.logpdf(point.along.innovation, at_bins)
+    assert point.terms.l3 == pytest.approx(-densities[layout.counts > 0].sum())
 
 
 def covariance_training(states, rows, outputs_seen):
