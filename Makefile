@@ -2,7 +2,7 @@ PYTHON ?= python3
 VENV ?= .venv
 BIN := $(VENV)/bin
 
-.PHONY: run test statistics lint docs versions bench-setup
+.PHONY: run test statistics lint docs versions bench-setup particle-peers
 
 run: $(VENV)/.run
 	$(BIN)/python -m kbinn_tf.main $(or $(ARGS),--system=double_pendulum)
@@ -33,6 +33,13 @@ version-%:
 	.versions/$*/bin/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
 bench-setup: $(VENV)/.bench
+
+# Each in an environment of its own, since they need other versions of NumPy.
+particle-peers: .peers/pypomp .peers/particles
+
+.peers/%:
+	$(PYTHON) -m venv $@
+	$@/bin/python -m pip install --quiet $*
 
 $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)

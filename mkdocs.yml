@@ -40,6 +40,7 @@ nav:
       - A curve: gallery/curve.md
       - A fleet: gallery/fleet.md
       - A thermostat: gallery/thermostat.md
+      - A double well: gallery/double_well.md
       - Wear, in C: gallery/wear.md
       - A controller: gallery/controller.md
       - Serving: gallery/serving.md
@@ -52,6 +53,7 @@ nav:
       - populations.md
       - long_tables.md
       - noise.md
+      - stochastic.md
       - sbml.md
       - criteria.md
       - results.md

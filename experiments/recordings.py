@@ -179,3 +179,23 @@ RECORDINGS: dict[str, Callable[[Path], Recording]] = {
         *(lynx_hare, pinene, cascaded_tanks, influenza, boehm),
     )
 }
+
+
+def _climate(x: Any, u: Any, p: Any, t: Any, w: Any) -> dict[str, Any]:
+    return {"calcium": -p.k * (x.calcium - p.warm) * (x.calcium - p.ridge) * (x.calcium - p.cold) + w.calcium}
+
+
+CLIMATE = kb.System(
+    "climate",
+    [kb.State("calcium")],
+    [kb.Parameter("k", 2.0, lower=0.0), *map(kb.Parameter, ("warm", "ridge", "cold"), (3.5, 4.5, 5.5))],
+    _climate,
+    [kb.Output("calcium")],
+)
+
+
+def ice_core(folder: Path) -> Recording:
+    """The logarithm of calcium, once in a century from 60,000 to 30,000 years ago. Time is in thousands of years."""
+    table = pd.read_csv(folder / "ice_core.csv", comment="#")
+    table = table[table["Age_BP"] >= 30_000].iloc[::-10]
+    return Recording(CLIMATE, [kb.Record(-table["Age_BP"] / 1000, {"calcium": np.log(table["Ca"])})], [])

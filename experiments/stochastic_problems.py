@@ -2,7 +2,7 @@
 
 import functools
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass
 from types import SimpleNamespace
 from typing import Any
 
@@ -10,6 +10,7 @@ import numpy as np
 import tensorflow as tf
 
 import kbinn_tf as kb
+from experiments.peers import fokker_planck
 
 # Draws that are simulated together.
 _BATCH = 25
@@ -36,7 +37,8 @@ class Process:
     noise: str = "additive"
     records: int = 1
     positive: Sequence[str] = ()  # the states with a lower bound of zero
-    signed: Sequence[str] = field(default=())  # the parameters without one
+    signed: Sequence[str] = ()  # the parameters without one
+    grid: Any = None  # of the one state, for the exact likelihood
 
     @functools.cached_property
     def system(self) -> kb.System:
@@ -71,6 +73,17 @@ class Process:
     @property
     def time(self) -> np.ndarray:
         return self.spacing * np.arange(self.samples)
+
+    def exact(self, samples: np.ndarray) -> fokker_planck.Maximum:
+        """The maximum over the parameters and both noise levels, for one state with a `grid`."""
+        first = np.array([*self.truth.values(), *self.levels.values(), *self.sensors.values()])
+        return fokker_planck.maximum(self.on_grid, first, self.grid, self.spacing, samples)
+
+    def on_grid(self, values: np.ndarray, grid: np.ndarray) -> tuple[np.ndarray, np.ndarray, np.ndarray, float]:
+        x, p = SimpleNamespace(x=grid), SimpleNamespace(**dict(zip(self.truth, values, strict=False)))
+        gain = self.gain(x, p, np)["x"] if self.gain else np.ones_like(grid)
+        output = self.measurement(x, p, np)["y"] if self.measurement else grid
+        return self.drift(x, p, np)["x"], values[-2] * gain, output, values[-1]
 
     def states(self, draw: int) -> dict[str, np.ndarray]:
         """[samples, records] by name."""
@@ -125,10 +138,12 @@ def _double_well(spacing: float) -> Process:
         levels={"x": 1.0},
         sensors={"x": 0.2},
         spacing=spacing,
+        grid=np.linspace(-2.2, 2.2, 200),
     )
 
 
-PROCESSES = {
+# The filters and their check were designed on these.
+DESIGNED_ON = {
     "well_dense": _double_well(0.1),
     "well": _double_well(0.5),
     "logistic": Process(
@@ -142,6 +157,7 @@ PROCESSES = {
         spacing=1.0,
         step=0.004,
         gain=lambda x, p, xp: {"x": x.x},
+        grid=np.linspace(1, 21, 200) ** 2,
     ),
     "spring": Process(
         "hardening spring, position only",
@@ -194,5 +210,89 @@ PROCESSES = {
         step=0.01,
         measurement=lambda x, p, xp: {"y": xp.exp(x.x)},
         signed=["level"],
+        grid=np.linspace(-3.5, 4.2, 300),
     ),
 }
+# These were chosen once that design was fixed.
+HELD_OUT = {
+    "interest": Process(
+        "Cox, Ingersoll and Ross's interest rate",
+        lambda x, p, xp: {"x": p.k * (p.level - x.x)},
+        truth={"k": 0.8, "level": 1.0},
+        guesses={"k": 0.3, "level": 2.0},
+        start={"x": 1.0},
+        levels={"x": 0.8},
+        sensors={"x": 0.05},
+        spacing=0.5,
+        samples=500,
+        gain=lambda x, p, xp: {"x": xp.sqrt(xp.maximum(x.x, 0.0))},
+        positive=["x"],
+    ),
+    "census": Process(
+        "Ricker's population, counted",
+        lambda x, p, xp: {"x": p.r * (1 - xp.exp(x.x) / p.K)},
+        truth={"r": 0.7, "K": 15.0},
+        guesses={"r": 0.3, "K": 30.0},
+        start={"x": 2.5},
+        levels={"x": 0.6},
+        sensors={"y": 0.15},
+        spacing=1.0,
+        samples=500,
+        step=0.01,
+        measurement=lambda x, p, xp: {"y": xp.exp(x.x)},
+        noise="counts",
+    ),
+    "neuron": Process(
+        "FitzHugh and Nagumo's neuron, voltage only",
+        lambda x, p, xp: {"v": (x.v - x.v**3 - x.r) / p.lag, "r": p.gain * x.v - x.r + p.bias},
+        truth={"lag": 0.2, "gain": 1.5, "bias": 0.6},
+        guesses={"lag": 0.3, "gain": 1.0, "bias": 0.3},
+        start={"v": -0.8, "r": -0.4},
+        levels={"r": 0.6},
+        sensors={"v": 0.1},
+        spacing=0.25,
+        samples=500,
+    ),
+    "pendulum": Process(
+        "pendulum that noise throws over the top",
+        lambda x, p, xp: {"x": x.v, "v": -p.k * xp.sin(x.x) - p.c * x.v},
+        truth={"k": 4.0, "c": 0.8},
+        guesses={"k": 2.0, "c": 0.4},
+        start={"x": 0.5, "v": 0.0},
+        levels={"v": 2.0},
+        sensors={"x": 0.3},
+        spacing=0.6,
+        samples=500,
+        step=0.005,
+    ),
+    "lorenz": Process(
+        "Lorenz's system, x and z measured",
+        lambda x, p, xp: {"x": p.s * (x.y - x.x), "y": x.x * (p.r - x.z) - x.y, "z": x.x * x.y - p.b * x.z},
+        truth={"s": 10.0, "r": 28.0, "b": 2.67},
+        guesses={"s": 7.0, "r": 22.0, "b": 3.5},
+        start={"x": -5.0, "y": -7.0, "z": 20.0},
+        levels={"x": 4.0, "y": 4.0, "z": 4.0},
+        sensors={"x": 2.0, "z": 2.0},
+        spacing=0.15,
+        samples=300,
+        step=0.001,
+    ),
+    "beams": Process(
+        "two coupled buckled beams, positions only",
+        lambda x, p, xp: {
+            "a": x.va,
+            "va": p.k * (x.a - x.a**3) - p.c * x.va + p.link * (x.b - x.a),
+            "b": x.vb,
+            "vb": p.k * (x.b - x.b**3) - p.c * x.vb + p.link * (x.a - x.b),
+        },
+        truth={"k": 2.0, "c": 0.8, "link": 0.5},
+        guesses={"k": 1.0, "c": 0.4, "link": 1.0},
+        start={"a": 1.0, "va": 0.0, "b": 1.0, "vb": 0.0},
+        levels={"va": 0.9, "vb": 0.9},
+        sensors={"a": 0.2, "b": 0.2},
+        spacing=0.6,
+        samples=400,
+        step=0.005,
+    ),
+}
+PROCESSES = DESIGNED_ON | HELD_OUT

@@ -78,3 +78,15 @@ def time_large_fit(
         "restarts": result.restarts,
         "parameters": result.parameters,
     }
+
+
+def time_double_well(times: np.ndarray, samples: np.ndarray, kind: str) -> dict[str, Any]:
+    """By that filter. The time is the clock's, since particles use both cores."""
+    system, identify = kb.built_in("double_well"), kb.identify
+    resident, started = isolation.restart_peak(), time.perf_counter()
+    result = identify(system, kb.Record(times, {"place": samples}), kb.Options(filter=kind))
+    return {
+        "values": [each.value for each in result.parameters.values()],
+        "seconds": time.perf_counter() - started,
+        "added MB": isolation.peak_memory() - resident,
+    }

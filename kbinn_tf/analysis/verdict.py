@@ -222,7 +222,7 @@ def _filter(fit: Fit) -> list[FitWarning]:
     error, likelihood = fit.filter_error, fit.refined.likelihood
     if isinstance(likelihood, ParticleLikelihood):
         message = (
-            f"Even {SWARMS * likelihood.particles.size:,} particles are too few: chance alone moves the values by "
+            f"The particles are too few: with {SWARMS * likelihood.particles.size:,}, chance alone moves the values by "
             f"{error.size:.1f} standard errors. That comes of many precise sensors, of states without process noise, "
             "or of samples that the model can hardly reach. Sample faster, or look for outliers and for what the "
             "model lacks."

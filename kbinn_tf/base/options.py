@@ -22,11 +22,11 @@ class Options:
         architecture: "local" (spline units), "mlp" (the paper's tanh networks), "pinn" (the paper's baseline,
             without a covariance network) or "none" (the filter likelihood alone, started at the guesses).
         refine: Maximise the exact filter likelihood after the networks are trained.
-        seed: Seeds initial weights, batches, sampled moments and the guesses of restarts.
+        seed: Seeds initial weights, batches, sampled moments, particles and the guesses of restarts.
         restarts: The most further attempts when a fit looks poor.
         robust: Use a likelihood that gives outliers no weight.
         profile: Take the intervals from the profile likelihood instead of the curvature.
-        moments: How L3 finds a nonlinear output's mean and variance: by TFP's "sampling", or by "quadrature".
+        moments: How the networks' loss finds the moments of f and g: by TFP's "sampling", or by "quadrature".
         horizon: The k of the k-step prediction error on validation records.
         mean_units: Widths of the tanh layers of the mean network ("mlp" and "pinn").
         covariance_units: Widths of the tanh layers of the covariance network ("mlp").

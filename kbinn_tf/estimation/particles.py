@@ -78,6 +78,10 @@ class ParticleLikelihood(Likelihood):
     def work(self) -> int:
         return SWARMS * self.particles.size * sum(len(each.time) for each in self._fine)
 
+    def operations(self, sets: int) -> float:
+        """Of a pass with that many sets, for each particle of a swarm and each row of the records."""
+        return SWARMS * sets * self.steps.move.operations * sum(len(each.time) for each in self._fine) / self.rows
+
     def varied(self, values: np.ndarray) -> np.ndarray:
         """The unknowns that it has slopes in."""
         unknowns, varied = self.unknowns, np.arange(len(values)) < self.unknowns.noise.stop

@@ -18,9 +18,9 @@ from kbinn_tf.graph.moments import axis_points, skewed
 from kbinn_tf.integration.row_loop import RowLoop, flattened
 from kbinn_tf.integration.substeps import Prediction
 
-# In front of the step's own columns: 0 for the one set of constants; 1 where the row only fills a gap in a table;
-# and 1 where no time has passed before it, so that the spread is the start's and no noise.
-LABELS = 3
+# In front of the step's own columns: 0 for the one set of constants, and then 1 or 0 for each of these. The row only
+# fills a gap in a table. It begins with a draw. No time has passed before it, so the spread is that of the start.
+LABELS = 4
 _SPECIAL_KINDS = ("counts", "lognormal")
 
 
@@ -83,11 +83,13 @@ def particle_steps(model: Model, integrator: Any, scheduled: bool, marked: bool,
         factor = root(particle.covariance)
         particle, shocks = _guided(particle, factor, guide[:, :n], guide[:, n], shocks)
         arguments = span.start_inputs, setting.parameters, span.start
-        noise = setting.process_variance * (1 - row[2])
+        fills, draws, opens = tf.unstack(row[1:LABELS] > 0)
+        noise = tf.where(opens, np.float64(0), setting.process_variance)
         point = model.inside(particle.mean + skewed(model, particle.mean, factor, shocks, noise, *arguments))
-        after = predict(model, integrator, point, tf.zeros_like(factor), span, setting)
+        point, spread = tf.where(draws, point, particle.mean), tf.where(draws, np.float64(0), particle.covariance)
+        after = predict(model, integrator, point, spread, span, setting)
         moved = flattened(particle._replace(mean=after.mean, covariance=after.covariance))
-        return [tf.where(row[1] > 0, carried, moved), flattened([point, after.mean - point])]
+        return [tf.where(fills, carried, moved), flattened([point, after.mean - point])]
 
     def weigh(carried: tf.Tensor, constants: tf.Tensor, row: tf.Tensor) -> list[tf.Tensor]:
         particle, setting, span = unpacked(carried, constants, row)

@@ -50,24 +50,28 @@ class Stretch(NamedTuple):
 
 
 def table_of(model: Model, route: Route, parameters: np.ndarray) -> Table:
-    """For parameters [sets, parameters]. Where the sets have their instants between other rows, each is filled up."""
+    """For parameters [sets, parameters].
+
+    Particles are drawn at the route's rows alone, and not at the instants between them. So where the sets have their
+    instants in other places, each is filled up to as many, and all take the same shocks at the same times.
+    """
     rows, position = scheduled_rows(model, route.fine, parameters if route.fine.schedule else parameters[:1])
     if (position == position[0]).all() and np.array_equal(rows, np.broadcast_to(rows[0], rows.shape), equal_nan=True):
         rows, position = rows[:1], position[:1]
     counts = np.diff(position, axis=1, prepend=-1)
     places = np.cumsum(counts.max(axis=0)) - 1
     fine_row = np.repeat(np.arange(len(places)), counts.max(axis=0))
-    early = places[fine_row] - np.arange(len(fine_row))
-    source, filler = position[:, fine_row] - np.minimum(early, counts[:, fine_row] - 1), early >= counts[:, fine_row]
-    rows = np.take_along_axis(rows, source[..., None], axis=1)
-    labels = np.dstack([np.zeros(filler.shape), filler | (fine_row == 0), rows[..., 0] == route.fine.time[0]])
-    # A row draws the state of the row before, so it has that one's guide. An instant has none.
-    first = early == counts[:, fine_row] - 1
-    guide = route.guide.reshape(len(places), -1)[fine_row - 1] * first[..., None]
+    passed = np.arange(len(fine_row)) - np.r_[0, places[:-1] + 1][fine_row]
+    left = counts[:, fine_row] - 1 - passed
+    rows = np.take_along_axis(rows, (position[:, fine_row] - np.maximum(left, 0))[..., None], axis=1)
+    draws = np.broadcast_to(passed == 0, left.shape)
+    labels = np.dstack([np.zeros(left.shape), (left < 0) | (fine_row == 0), draws, rows[..., 0] == route.fine.time[0]])
+    # What is drawn is the state at the row before, so that one's guide holds.
+    guide = route.guide.reshape(len(places), -1)[fine_row - 1] * draws[..., None]
     table = np.dstack([labels, rows, guide])
 
     closing = table[:, -1:].copy()
-    closing[..., 1], closing[..., LABELS + rows.shape[2] :] = 1.0, 0.0
+    closing[..., 1:3], closing[..., LABELS + rows.shape[2] :] = 1.0, 0.0
     closing[..., LABELS + rows.shape[2] - model.outputs : LABELS + rows.shape[2]] = np.nan
     ends = np.r_[places[np.isfinite(route.fine.outputs).any(axis=1)], places[-1] + 1] + 1
     return Table(np.ascontiguousarray(np.moveaxis(np.hstack([table, closing]), 0, 2)), places[route.own], ends)

@@ -37,6 +37,12 @@ _COMPOSED: dict[str, Callable[..., Any]] = {
         "SelectV2", f("Less", f("Mul", rest, f("Sign", y)), 0.0), f("AddV2", rest, y), rest
     ),
 }
+# On all lanes at once, to about 1e-13. They take the C library's place in wide vectors, which hold random paths.
+SERIES: dict[str, Callable[..., Any]] = {
+    "Sin": lambda f, x: _sine(f, x, 0.0),
+    "Cos": lambda f, x: _sine(f, x, 0.5),
+    "Exp": lambda f, x: _exponential(f, x),
+}
 _GATHER = """define internal double @{name}(double %at) {{
   %low = fcmp oge double %at, 0.0
   %high = fcmp olt double %at, {size}.0
@@ -159,6 +165,8 @@ class Assembly:
     def _apply(self, kind: str, *parts: Scalar, table: tuple[float, ...] | None = None) -> str:
         if kind in _COMPOSED:
             return _COMPOSED[kind](self._apply, *parts)
+        if kind in SERIES and self.width > WIDTH:
+            return SERIES[kind](self._apply, *parts)
         if kind == "Pow" and parts[1] in range(2, 9):
             return functools.reduce(functools.partial(self._apply, "Mul"), [parts[0]] * int(parts[1]))
         values = list(map(self.value, parts))
@@ -206,6 +214,30 @@ def _lane_by_lane(name: str, kind: str, table: tuple[float, ...] | None, count: 
     return "\n".join([*lines, f"ret {real} {result}", "}"])
 
 
+def _sine(f: Callable[..., str], x: Scalar, lead: float) -> str:
+    """sin(x + lead·π), from Taylor's series within a quarter turn of the nearest zero."""
+    turns = f("Round", f("AddV2", f("Mul", x, 1 / math.pi), lead))
+    rest = f("Sub", x, f("Mul", f("Sub", turns, lead), math.pi))
+    odd = f("Abs", f("Sub", turns, f("Mul", f("Round", f("Mul", turns, 0.5)), 2.0)))
+    series = _horner(f, f("Square", rest), [(-1) ** power / math.factorial(2 * power + 1) for power in range(10)])
+    return f("Mul", f("Mul", rest, series), f("Sub", 1.0, f("Mul", odd, 2.0)))
+
+
+def _exponential(f: Callable[..., str], x: Scalar) -> Scalar:
+    """Taylor's series of x/1024, squared ten times. Below −750 the result is 0."""
+    value = _horner(f, f("Mul", f("Maximum", x, -750.0), 1 / 1024), [1 / math.factorial(power) for power in range(16)])
+    for _ in range(10):
+        value = f("Square", value)
+    return value
+
+
+def _horner(f: Callable[..., str], x: Scalar, coefficients: Sequence[float]) -> Scalar:
+    value: Scalar = coefficients[-1]
+    for coefficient in reversed(coefficients[:-1]):
+        value = f("AddV2", f("Mul", value, x), coefficient)
+    return value
+
+
 def _tanh(width: int) -> str:
     """On all lanes at once, since a network has dozens. It is m/(m + 2) for m = e²ˣ − 1.
 
@@ -217,9 +249,7 @@ def _tanh(width: int) -> str:
     twice, shift = f("Mul", f("Minimum", f("Maximum", f"{real} %x", -20.0), 20.0), 2.0), 1.5 * 2**52 + 1023
     shifted = f("AddV2", f("Mul", twice, 1 / math.log(2)), shift)
     rest = f("Sub", twice, f("Mul", f("Sub", shifted, shift), math.log(2)))
-    series: Scalar = 1 / math.factorial(13)
-    for power in range(12, 0, -1):
-        series = f("AddV2", f("Mul", series, rest), 1 / math.factorial(power))
+    series = _horner(f, rest, [1 / math.factorial(power) for power in range(1, 14)])
     bits = body.emit(whole, f"shl {body.emit(whole, f'bitcast {shifted} to {whole}')}, splat (i64 52)")
     factor = body.emit(real, f"bitcast {bits} to {real}")
     grown = f("AddV2", f("Mul", factor, f("Mul", series, rest)), f("Sub", factor, 1.0))

@@ -19,7 +19,7 @@ import tensorflow as tf
 from kbinn_tf.base.numerics import check_not_forked, cores
 from kbinn_tf.graph.algebra import floats, padded
 from kbinn_tf.graph.compiler import graph_function
-from kbinn_tf.graph.llvm import WIDTH, Assembly, machine_code
+from kbinn_tf.graph.llvm import SERIES, WIDTH, Assembly, machine_code
 from kbinn_tf.graph.scalars import needed
 from kbinn_tf.graph.unrolling import NoScalarForm, Unroller, scalars_of
 
@@ -30,6 +30,8 @@ CHUNK_ROWS, CHUNK_RECORDS = 4096, 128
 _MOST_NODES = 60_000
 # Lanes that a loop `in_place` takes together. One register's steps would each wait for the one before.
 WIDE = 4 * WIDTH
+# The operations in one of the `SERIES`.
+_IN_A_SERIES = 30
 
 _KERNEL = """define void @run(ptr %all_carried, ptr %all_constants, ptr %rows, ptr %all_kept, i64 %count, i64 %lanes,
     i64 %last_lane, i64 %row_stride, i64 %column_stride, i64 %lane_stride, i64 %first, i64 %stop,
@@ -111,6 +113,12 @@ class RowLoop:
     @property
     def native(self) -> bool:
         return self._unrolled is not None
+
+    @functools.cached_property
+    def operations(self) -> int:
+        """About how many one step takes `in_place`."""
+        assert self._unrolled is not None
+        return sum(_IN_A_SERIES if node.kind in SERIES else 1 for node in needed(self._unrolled[0]))
 
     def __call__(
         self, carried: np.ndarray, constants: np.ndarray, rows: np.ndarray, keep: int, single: bool = False

@@ -9,7 +9,6 @@ import numpy as np
 from kbinn_tf.analysis.account import RIVAL_MARGIN, differing
 from kbinn_tf.analysis.filter_error import (
     FEW_PARTICLES,
-    HARMFUL,
     NEGLIGIBLE,
     gaussian_likelihood,
     monte_carlo_error,
@@ -40,7 +39,11 @@ _ROUGH, _FINE = 3.0, 0.04
 # In standard errors: the Monte Carlo error that the number of particles is chosen for, and that at which it is chosen
 # again. They add 4% and 8% to the scatter of the values.
 _WANTED_ERROR, _ALLOWED_ERROR = 0.3, 0.4
+# The error of few particles is itself uncertain, so more are tried unless it asks for so many times the most.
+_HOPELESS = 2.0
 _MOST_PARTICLES, _MOST_ANCHORS, _MOST_RIVALS = 4096, 6, 3
+# For each row in one pass, which then takes a few seconds for a thousand rows. A dear model gets fewer particles.
+_MOST_OPERATIONS = 60_000_000
 # In log-likelihood: so far above its anchor, a maximum is found again from a new one.
 _FAR = 4.0
 
@@ -130,23 +133,25 @@ def _particle_maximum(likelihood: ParticleLikelihood, fit: Fit, values: np.ndarr
     # The step has to suit the values that the climb has led to.
     likelihood = particle_likelihood(likelihood, values, fit.views, fit.seed)
     size, history = FEW_PARTICLES, optimum.history
+    affordable = _MOST_OPERATIONS / likelihood.operations(1 + int(fitted[: unknowns.noise.stop].sum()))
+    most = int(np.clip(affordable // WIDE * WIDE, FEW_PARTICLES, _MOST_PARTICLES))
     for _ in range(_MOST_ANCHORS):
         announce(f"Refining by {SWARMS * size:,} particles")
         likelihood = likelihood.at(values, size)
         optimum = maximise(likelihood, values, fitted, _FINE, optimum.at.information)
         history, values = history + optimum.history, optimum.at.values
         far = optimum.history[-1] > optimum.history[0] + _FAR
-        size = size if far else _enough(size, monte_carlo_error(optimum.at, unknowns))
+        size = size if far else _enough(size, most, monte_carlo_error(optimum.at, unknowns))
         if must_stop() or (not far and size == likelihood.particles.size):
             break
     return Refined(likelihood, optimum._replace(history=history))
 
 
-def _enough(size: int, error: float) -> int:
+def _enough(size: int, most: int, error: float) -> int:
     """The error falls with the root of their number. That is not raised in vain, where even the most are too few."""
-    if error <= _ALLOWED_ERROR or size * (error / HARMFUL) ** 2 > _MOST_PARTICLES:
+    if error <= _ALLOWED_ERROR or size * (error / NEGLIGIBLE) ** 2 > _HOPELESS * most:
         return size
-    return min(WIDE * math.ceil(size * (error / _WANTED_ERROR) ** 2 / WIDE), _MOST_PARTICLES)
+    return min(WIDE * math.ceil(size * (error / _WANTED_ERROR) ** 2 / WIDE), most)
 
 
 def _at_the_guess(fit: Fit) -> np.ndarray:

@@ -31,9 +31,9 @@ def test_a_curved_ridge_is_not_passed_as_ok():
 def test_a_motion_too_wild_for_the_linearised_filter_is_not_passed_as_ok():
     """A short arm whips around under the noise, and l2 ends many standard errors from the truth."""
     draw = protocol.draw(150, angles_only=True)
-    result = kb.identify(draw.system(), draw.record(), kb.Options(restarts=0))
+    result = kb.identify(draw.system(), draw.record(), kb.Options(restarts=0, filter="extended"))
     assert result.status == "doubtful"
-    assert any("linearised filter drops" in warning.message for warning in result.warnings)
+    assert any("the extended filter can bias" in warning.message for warning in result.warnings)
 
 
 def test_a_sharp_false_maximum_under_a_very_faint_signal_is_left():

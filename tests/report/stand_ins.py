@@ -80,5 +80,12 @@ def large_result(rows=500, states=2, outputs=1, records=1, name="x"):
         process_noise=dict.fromkeys(names, 0.3),
         missing_force=dict.fromkeys(names, 0.2),
         estimator={"made_up": []},
-        _fit=SimpleNamespace(problem=problem, views=views, trained=None, checks=Checks(checks, np.full(states, 0.2))),
+        _fit=SimpleNamespace(
+            problem=problem,
+            views=views,
+            trained=None,
+            filter="extended",
+            is_stochastic=False,
+            checks=Checks(checks, np.full(states, 0.2)),
+        ),
     )

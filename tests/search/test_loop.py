@@ -31,6 +31,7 @@ class Peak:
     parameters: np.ndarray
     trained: object = None
     held, failed, problem = True, False, SimpleNamespace(free=FREE)
+    chance = 0.0
     posterior = SimpleNamespace(std_error=np.array([0.1]))
 
     def forget_views(self):
