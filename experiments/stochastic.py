@@ -4,6 +4,7 @@ import dataclasses
 import json
 import os
 import subprocess
+import time
 from collections.abc import Callable
 from pathlib import Path
 from typing import Any
@@ -31,13 +32,15 @@ _PEER_STEPS = 12
 def judge(job: tuple[str, int]) -> dict[str, Any]:
     name, draw = job
     process = PROCESSES[name]
-    result = kb.identify(process.system, process.draw(draw))
+    records, started = process.draw(draw), time.process_time()
+    result = kb.identify(process.system, records)
     pairs = [(result.parameters[each], truth) for each, truth in process.truth.items()]
     sizes = [(estimate.value - truth) / estimate.std_error for estimate, truth in pairs]
     return {
         "process": name,
         "draw": draw,
         "filter": result.filter,
+        "CPU seconds": time.process_time() - started,
         "ok": result.status == "ok",
         "wrong and ok": result.status == "ok" and bool(np.max(np.abs(sizes)) > _CONFIDENTLY_WRONG),
         "covered": [estimate.interval[0] <= truth <= estimate.interval[1] for estimate, truth in pairs],

@@ -35,6 +35,10 @@ _FINER_BLOCKS = 8
 _SKEWNESS, _USUAL_SAMPLES = 0.2, 2000
 # A Runge-Kutta step may turn the state by so many radians, and be off by this share of its standard deviation.
 _TURN, _ACCURACY = 0.6, 0.03
+# The control of substeps aims this far below their limit.
+_LEEWAY = 1.25
+# Within this share of a state's standard deviation, the shape of one step's noise is lost among the other steps'.
+_BLUR = 0.1
 _MOST_PARTS = 64
 
 
@@ -197,13 +201,16 @@ def step_for(likelihood: Likelihood, values: np.ndarray, probes: Points, spread:
     spacing = max(each.spacing for each in problem.series)
     longest = max(float(np.diff(each.time).max()) for each in problem.series)
     skewness = _SKEWNESS * min(_USUAL_SAMPLES / problem.samples, 1.0) ** (1 / 3)
-    step = gaussian_step(problem.model, probes, start.process_variance, longest, skewness, start.noise_variance)
+    step = gaussian_step(
+        problem.model, probes, start.process_variance, longest, skewness, _BLUR * spread, start.noise_variance
+    )
     used = likelihood.integration.extended
     loose = dataclasses.replace(used, tolerance=np.maximum(used.tolerance, _ACCURACY * spread), turn=_TURN)
     effort = Likelihood(likelihood.unknowns, loose, likelihood.robust)
     effort.evaluate(values)
     duration = sum(each.duration for each in problem.series)
-    return float(max(min(step, duration / max(effort.work - len(problem.series), 1)), spacing / _MOST_PARTS))
+    usual = duration / max(effort.work - len(problem.series), 1)
+    return float(max(min(step, _LEEWAY * usual), spacing / _MOST_PARTS))
 
 
 def _pooled(by_swarm: np.ndarray) -> np.ndarray:

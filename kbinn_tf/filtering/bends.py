@@ -83,13 +83,19 @@ def _offsets(model: Model, states: np.ndarray, covariance: np.ndarray) -> np.nda
 
 
 def gaussian_step(
-    model: Model, at: Points, process: np.ndarray, longest: float, skewness: float, levels: np.ndarray | None = None
+    model: Model,
+    at: Points,
+    process: np.ndarray,
+    longest: float,
+    skewness: float,
+    blur: np.ndarray,
+    levels: np.ndarray | None = None,
 ) -> float:
     """The longest time, up to `longest`, over which noise spreads a point into a Gaussian, but for that skewness.
 
     A drift with the curvature f″ gives the skewness f″σh^1.5, which is four times its shift of the mean in standard
     deviations. A noise σ(x) gives 3σ′√h, of which a step leaves out only the square. With the `levels` of the sensors,
-    the square of the skewness that they give counts too.
+    the square of the skewness that they give counts too. `blur` is by state a spread whose shape nobody could see.
     """
     f = linearise_at(model.dynamics, *at)
     gain, jacobian = (np.nan_to_num(each, posinf=0.0, neginf=0.0) for each in (noise_gain(f), f.state))
@@ -104,7 +110,7 @@ def gaussian_step(
 
     before = None
     for step, spread, response in steps:
-        found = _skewness(model, at, process, levels, spread, response)
+        found = _skewness(model, at, (process, levels), spread, response, blur)
         if found <= skewness:
             # Between two candidates it grows as a power of the step.
             return step if before is None else step * 2 ** (np.log(skewness / found) / np.log(before / found))
@@ -113,7 +119,12 @@ def gaussian_step(
 
 
 def _skewness(
-    model: Model, at: Points, process: np.ndarray, levels: np.ndarray | None, spread: np.ndarray, response: np.ndarray
+    model: Model,
+    at: Points,
+    variances: tuple[np.ndarray, np.ndarray | None],
+    spread: np.ndarray,
+    response: np.ndarray,
+    blur: np.ndarray,
 ) -> float:
     """The RMS over the points, for the state or output that has most."""
     if not np.isfinite(spread).all():
@@ -122,9 +133,10 @@ def _skewness(
     def share(part: np.ndarray, whole: np.ndarray) -> np.ndarray:
         return np.divide(abs(part), whole, out=np.zeros_like(whole), where=whole > 0)
 
+    process, levels = variances
     f = bends_of_dynamics(model, at, spread, process)
     shift = (response @ f.shift[..., None])[..., 0] / 2
-    found = 4 * share(shift, np.sqrt(abs(np.einsum("kii->ki", spread))))
+    found = 4 * share(shift, np.sqrt(abs(np.einsum("kii->ki", spread)) + blur**2))
     found += (1.5 * f.scatter) ** 2
     if levels is not None:
         g = bends_of_sensors(model, at, spread, levels)

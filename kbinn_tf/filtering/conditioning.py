@@ -62,10 +62,12 @@ def joint_belief(
     levels: tf.Tensor,
     offsets: tf.Tensor | None,
 ) -> Joint:
-    """`point` holds u, p and t. With `offsets`, g is averaged over those draws."""
+    """g is a line through the `point` x, u, p and t. With `offsets`, it is the line that fits those draws."""
     if model.read_states is not None:
         return Joint(mean, covariance, model.read_states)
-    g = _measured(model, mean, point, offsets)
+    centre = point[0]
+    g = _measured(model, centre, point[1:], offsets)
+    value = g.value if centre is mean else g.value + apply(g.state, mean - centre)
     cross = product(g.state, covariance)
     spread = product(cross, transpose(g.state))
     if offsets is not None:
@@ -78,7 +80,7 @@ def joint_belief(
     if model.noisy_measurement:
         spread += g.noise_covariance(levels)
     whole = tf.concat([tf.concat([covariance, transpose(cross)], 1), tf.concat([cross, spread], 1)], 0)
-    return Joint(tf.concat([mean, g.value], 0), whole, range(model.states, model.states + model.outputs), relative)
+    return Joint(tf.concat([mean, value], 0), whole, range(model.states, model.states + model.outputs), relative)
 
 
 def _measured(model: Model, mean: tf.Tensor, point: Sequence[tf.Tensor], offsets: tf.Tensor | None) -> Moments:

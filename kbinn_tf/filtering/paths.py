@@ -21,6 +21,8 @@ from kbinn_tf.model.series import Series, subdivided
 
 # Of the integration, as a share of the state's size: for one path, and for many whose noise is far larger.
 ACCURATE, ROUGH = 1e-6, 1e-4
+# As a share of a state's range of motion. A state that the noise hardly reaches in one step must not set its length.
+_BLUR = 1e-3
 # In rows × lanes that are held at once.
 _AT_ONCE = 250_000
 
@@ -96,7 +98,7 @@ def step_along(
     rows, lanes = rows[chosen], lanes[chosen]
     at = Points(states[rows, :, lanes], series.inputs[rows], start.parameters[:, 0], series.time[rows])
     with np.errstate(all="ignore"):
-        return gaussian_step(model, at, start.process_variance[:, 0], longest, skewness)
+        return gaussian_step(model, at, start.process_variance[:, 0], longest, skewness, _BLUR * at.states.std(axis=0))
 
 
 @once_per_model

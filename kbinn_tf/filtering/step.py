@@ -4,7 +4,7 @@ The extended filter takes f and g at the mean. The sampled one, which has `draws
 Everything has a last axis of independent lanes: perturbed parameters in a fit, streams in an export, or particles.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -258,18 +258,22 @@ def _at_once(
     return now._replace(crossing=tf.where(tf.reduce_any(due, 0), zero, now.crossing))
 
 
-def update(model: Model, prior: Prediction, span: Interval, setting: FilterConstants) -> Step:
+def update(
+    model: Model, prior: Prediction, span: Interval, setting: FilterConstants, around: Sequence[tf.Tensor] | None = None
+) -> Step:
     """Conditions the joint Gaussian of states and outputs on one output at a time.
 
-    That needs no matrix inverse, and is exact for correlated noise with any samples missing.
+    That needs no matrix inverse, and is exact for correlated noise with any samples missing. The sampled filter draws
+    from the prior, or from the mean and the covariance in `around`.
     """
     levels, (scatter, censored) = setting.noise_variance, marks_of(model, span)
     if scatter is not None:
         levels = levels * tf.pad(scatter, [(0, model.levels - model.outputs), (0, 0)], constant_values=1)
+    centre, spread = around or prior[:2]
     offsets = None
     if setting.draws is not None and model.read_states is None:
-        offsets = _within_bounds(model, prior.mean, setting.offsets(prior.covariance))
-    point = span.end_inputs, setting.parameters, span.end
+        offsets = _within_bounds(model, centre, setting.offsets(spread))
+    point = centre, span.end_inputs, setting.parameters, span.end
     joint = joint_belief(model, prior.mean, prior.covariance, point, levels, offsets)
 
     innovations, variances, by_level = [], [], tf.unstack(levels)
