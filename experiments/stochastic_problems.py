@@ -212,6 +212,17 @@ DESIGNED_ON = {
         signed=["level"],
         grid=np.linspace(-3.5, 4.2, 300),
     ),
+    "neuron": Process(
+        "FitzHugh and Nagumo's neuron, voltage only",
+        lambda x, p, xp: {"v": (x.v - x.v**3 - x.r) / p.lag, "r": p.gain * x.v - x.r + p.bias},
+        truth={"lag": 0.2, "gain": 1.5, "bias": 0.6},
+        guesses={"lag": 0.3, "gain": 1.0, "bias": 0.3},
+        start={"v": -0.8, "r": -0.4},
+        levels={"r": 0.6},
+        sensors={"v": 0.1},
+        spacing=0.25,
+        samples=500,
+    ),
 }
 # These were chosen once that design was fixed.
 HELD_OUT = {
@@ -242,16 +253,17 @@ HELD_OUT = {
         measurement=lambda x, p, xp: {"y": xp.exp(x.x)},
         noise="counts",
     ),
-    "neuron": Process(
-        "FitzHugh and Nagumo's neuron, voltage only",
-        lambda x, p, xp: {"v": (x.v - x.v**3 - x.r) / p.lag, "r": p.gain * x.v - x.r + p.bias},
-        truth={"lag": 0.2, "gain": 1.5, "bias": 0.6},
-        guesses={"lag": 0.3, "gain": 1.0, "bias": 0.3},
-        start={"v": -0.8, "r": -0.4},
-        levels={"r": 0.6},
-        sensors={"v": 0.1},
-        spacing=0.25,
-        samples=500,
+    "oscillator": Process(
+        "Van der Pol's oscillator, position only",
+        lambda x, p, xp: {"x": x.v, "v": p.mu * (1 - x.x**2) * x.v - p.k * x.x},
+        truth={"mu": 1.5, "k": 2.0},
+        guesses={"mu": 0.7, "k": 3.0},
+        start={"x": 1.0, "v": 0.0},
+        levels={"v": 1.5},
+        sensors={"x": 0.4},
+        spacing=0.5,
+        samples=400,
+        step=0.004,
     ),
     "pendulum": Process(
         "pendulum that noise throws over the top",

@@ -27,7 +27,7 @@ from kbinn_tf.problem.problem import Problem
 from kbinn_tf.search.climbing import Ascent, Proposal
 from kbinn_tf.search.loop import Search
 from kbinn_tf.search.proposals import likelier_points, twins
-from kbinn_tf.search.symptoms import is_vague
+from kbinn_tf.search.symptoms import follows, is_vague
 from kbinn_tf.search.twins import in_order_of_guesses
 
 # The spread of an unknown start that the first sample measures, in its usual variances. Beside a sensor's noise the
@@ -66,9 +66,15 @@ def with_adequate_filter(search: Search) -> Search:
     wanted, fit = search.climber.options.filter, search.best
     if fit.failed or wanted == "extended" or must_stop():
         return search
-    if wanted == "auto" and (fit.held or fit.filter_error.size <= NEGLIGIBLE):
+    asked = wanted != "auto" or (not fit.held and fit.filter_error.size > NEGLIGIBLE)
+    if not asked and not _may_have_lost_the_noise(fit):
         return search
     sampled = _after(search).run([lambda _: _by_sampling(search), likelier_points, twins])
+    found_noise = (
+        not sampled.best.failed and sampled.best.has_undeclared_noise and follows(sampled.best, sampled.best.one_step)
+    )
+    if not asked and not (found_noise and sampled.best.score > fit.score + RIVAL_MARGIN):
+        return search
     if sampled.best.failed:
         sampled = search
     fit = sampled.best
@@ -86,6 +92,13 @@ def with_adequate_filter(search: Search) -> Search:
     return sampled if worse and wanted == "auto" else particles
 
 
+def _may_have_lost_the_noise(fit: Fit) -> bool:
+    """A strong noise can throw the extended filter off at every start, so that its best fit has none and is poor."""
+    if fit.held or fit.has_undeclared_noise or not np.isnan(fit.problem.process_variance).any():
+        return False
+    return fit.checks.mismatched and not follows(fit, fit.one_step) and not obstacle_of(fit.problem)
+
+
 def _after(search: Search) -> Search:
     following = Search(search.climber)
     following.restarts = search.restarts
@@ -99,6 +112,9 @@ def _by_sampling(extended: Search) -> Iterator[Proposal]:
     announce("Refining by the sampled filter")
     for values in [fit.refined.optimum.at.values, *([] if fit.held else [_at_the_guess(fit), *_rivals(extended)])]:
         yield Ascent(fit, functools.partial(_sampled_maximum, likelihood, fit, _widened(fit, values)))
+    if _may_have_lost_the_noise(fit):
+        first = gaussian_likelihood(extended.climber.likelihood(extended.climber.first.estimate), sampled=True)
+        yield Ascent(fit.with_networks(None), functools.partial(_sampled_maximum, first, fit, first.unknowns.first))
 
 
 def _sampled_maximum(likelihood: Likelihood, fit: Fit, values: np.ndarray, goal: float) -> Refined:
