@@ -30,6 +30,9 @@ from kbinn_tf.search.proposals import likelier_points, twins
 from kbinn_tf.search.symptoms import follows, is_vague
 from kbinn_tf.search.twins import in_order_of_guesses
 
+# The share of the innovations' variance that a pattern explains. On six processes of experiments/stochastic.py the
+# extended filter's bias left at most 2%, and a battery's approximate model left 25%.
+_PLAIN_PATTERN = 0.1
 # The spread of an unknown start that the first sample measures, in its usual variances. Beside a sensor's noise the
 # usual one is not broad, and over many short records that would draw the noise level towards zero.
 _WIDER = 100.0
@@ -66,7 +69,7 @@ def with_adequate_filter(search: Search) -> Search:
     wanted, fit = search.climber.options.filter, search.best
     if fit.failed or wanted == "extended" or must_stop():
         return search
-    asked = wanted != "auto" or (not fit.held and fit.filter_error.size > NEGLIGIBLE)
+    asked = wanted != "auto" or _needs_a_better_filter(fit)
     if not asked and not _may_have_lost_the_noise(fit):
         return search
     sampled = _after(search).run([lambda _: _by_sampling(search), likelier_points, twins])
@@ -90,6 +93,12 @@ def with_adequate_filter(search: Search) -> Search:
         particles.best.filter_error.size > NEGLIGIBLE and particles.best.score < fit.score
     )
     return sampled if worse and wanted == "auto" else particles
+
+
+def _needs_a_better_filter(fit: Fit) -> bool:
+    """Process noise that stands in for a plain fault of the model is no real spread, and no filter can mend that."""
+    faulty = fit.checks.explained > _PLAIN_PATTERN and not fit.problem.model.noisy_dynamics
+    return not fit.held and not faulty and fit.filter_error.size > NEGLIGIBLE
 
 
 def _may_have_lost_the_noise(fit: Fit) -> bool:
