@@ -60,11 +60,7 @@ def stream_step(design: Design, tunable: bool = False, single: bool = False) -> 
             setting = setting._replace(robust=tf.cast(vague < LOCKED_ON, tf.float64))
         result = (update if model.read_states else _iterated_update)(model, prior, span, setting)[:4]
         if integration.sampled and (model.sensors.scaled or not model.read_states):
-            setting = setting._replace(draws=sampling.draws)
-            matched = update(model, prior, span, setting)[:4]
-            if not model.read_states:
-                # A precise sensor is straighter across what the sample leaves than across the prediction.
-                matched = (*update(model, prior, span, setting, around=result[:2])[:2], *matched[2:])
+            matched = update(model, prior, span, setting._replace(draws=sampling.draws))
             result = tuple(tf.where(narrow, *pair) for pair in zip(matched, result, strict=False))
         return [*result, *prior[:3]]
 

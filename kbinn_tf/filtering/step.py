@@ -11,12 +11,15 @@ import numpy as np
 import tensorflow as tf
 
 from kbinn_tf.filtering.conditioning import Sample, conditioned, joint_belief
-from kbinn_tf.graph.algebra import apply, identity, noise_covariance, product, root
+from kbinn_tf.graph.algebra import apply, diagonal, identity, noise_covariance, product, root
 from kbinn_tf.graph.linearisation import Model
 from kbinn_tf.graph.moments import moments_of
 from kbinn_tf.integration.crossings import Levels, Surfaces, fired, stopped
 from kbinn_tf.integration.integrators import MAX_TURN, Bend, Field, Tolerance, Trial, matching_moments
 from kbinn_tf.integration.substeps import Clock, Prediction, in_one_step, integrate
+
+# The sampled filter fits its line to g so often again, each time at most so many of the prior's deviations further on.
+_RELINEARISATIONS, _FURTHEST = 3, 2.0
 
 
 class Draws(NamedTuple):
@@ -258,18 +261,37 @@ def _at_once(
     return now._replace(crossing=tf.where(tf.reduce_any(due, 0), zero, now.crossing))
 
 
-def update(
-    model: Model, prior: Prediction, span: Interval, setting: FilterConstants, around: Sequence[tf.Tensor] | None = None
-) -> Step:
+def update(model: Model, prior: Prediction, span: Interval, setting: FilterConstants) -> Step:
     """Conditions the joint Gaussian of states and outputs on one output at a time.
 
-    That needs no matrix inverse, and is exact for correlated noise with any samples missing. The sampled filter draws
-    from the prior, or from the mean and the covariance in `around`.
+    That needs no matrix inverse, and is exact for correlated noise with any samples missing. The sampled filter has its
+    innovations from the prior's draws. Its belief is from g's line over draws from that belief itself, since a precise
+    sensor is straighter there, and a line that was fitted far from the sample would overshoot.
     """
+    first = _updated(model, prior, span, setting, prior[:2])
+    if setting.draws is None or setting.draws.from_point or model.read_states is not None:
+        return first
+    reach = _FURTHEST * tf.sqrt(tf.maximum(diagonal(prior.covariance), 1e-300))
+
+    def again(count: tf.Tensor, centre: tf.Tensor, mean: tf.Tensor, covariance: tf.Tensor) -> list[tf.Tensor]:
+        move = mean - centre
+        found = [centre + move / tf.maximum(tf.reduce_max(tf.abs(move) / reach, 0), 1.0)]
+        found += _updated(model, prior, span, setting, (found[0], covariance))[:2]
+        return [count + 1, *(tf.ensure_shape(new, old.shape) for new, old in zip(found, first_belief, strict=True))]
+
+    first_belief = prior.mean, first.mean, first.covariance
+    *_, mean, covariance = tf.while_loop(lambda count, *_: count < _RELINEARISATIONS, again, [0, *first_belief])
+    return first._replace(mean=mean, covariance=covariance)
+
+
+def _updated(
+    model: Model, prior: Prediction, span: Interval, setting: FilterConstants, around: Sequence[tf.Tensor]
+) -> Step:
+    """With g taken at that mean, or over draws from it and that covariance."""
     levels, (scatter, censored) = setting.noise_variance, marks_of(model, span)
     if scatter is not None:
         levels = levels * tf.pad(scatter, [(0, model.levels - model.outputs), (0, 0)], constant_values=1)
-    centre, spread = around or prior[:2]
+    centre, spread = around
     offsets = None
     if setting.draws is not None and model.read_states is None:
         offsets = _within_bounds(model, centre, setting.offsets(spread))

@@ -6,6 +6,9 @@ from kbinn_tf.model.series import Series
 from kbinn_tf.problem.probes import inputs_at, or_one, rms
 from kbinn_tf.problem.problem import Problem, linearise_at
 
+# In the noise's standard deviations: an output that a state's usual spread moves by less is blind to it.
+_BLIND = 0.01
+
 
 def states_from_outputs(
     problem: Problem,
@@ -50,7 +53,14 @@ def states_from_outputs(
         if unsettled.mean() < 0.01:
             break
     for state in np.flatnonzero(revealed):
+        states[:, state] = _within_sight(states[:, state], slopes[:, :, state])
         turned = misfit(states + 2 * np.pi * (np.arange(model.states) == state))[1]
         if np.allclose(turned, errors, atol=1e-3):
             states[:, state] = np.unwrap(states[:, state])
     return states, revealed
+
+
+def _within_sight(values: np.ndarray, slopes: np.ndarray) -> np.ndarray:
+    """Noise can put a sample beyond all that g reaches, and its inverse then runs off to where g is flat."""
+    seen = np.linalg.norm(slopes, axis=1) * np.subtract(*np.quantile(values, [0.75, 0.25])) > _BLIND
+    return np.clip(values, values[seen].min(), values[seen].max()) if seen.mean() > 0.5 else values

@@ -22,6 +22,7 @@ from kbinn_tf.estimation.likelihood import Likelihood
 from kbinn_tf.estimation.particles import SWARMS, ParticleLikelihood, obstacle_of
 from kbinn_tf.estimation.refinement import Refined, refine
 from kbinn_tf.estimation.scoring import last_step, maximise
+from kbinn_tf.estimation.unknowns import Unknowns
 from kbinn_tf.integration.row_loop import WIDE
 from kbinn_tf.problem.problem import Problem
 from kbinn_tf.search.climbing import Ascent, Proposal
@@ -30,8 +31,8 @@ from kbinn_tf.search.proposals import likelier_points, twins
 from kbinn_tf.search.symptoms import follows, is_vague
 from kbinn_tf.search.twins import in_order_of_guesses
 
-# The share of the innovations' variance that a pattern explains. On six processes of experiments/stochastic.py the
-# extended filter's bias left at most 2%, and a battery's approximate model left 25%.
+# The share of the innovations' variance that a pattern explains. On six processes of experiments/stochastic.py a
+# filter's bias left at most 2%, and a battery's approximate model left 25%.
 _PLAIN_PATTERN = 0.1
 # The spread of an unknown start that the first sample measures, in its usual variances. Beside a sensor's noise the
 # usual one is not broad, and over many short records that would draw the noise level towards zero.
@@ -67,23 +68,21 @@ def check_filter(problem: Problem, options: Options) -> None:
 def with_adequate_filter(search: Search) -> Search:
     """The search by the filter that was asked for, or else by the first whose error is negligible."""
     wanted, fit = search.climber.options.filter, search.best
-    if fit.failed or wanted == "extended" or must_stop():
+    if wanted == "extended" or must_stop():
         return search
-    asked = wanted != "auto" or _needs_a_better_filter(fit)
-    if not asked and not _may_have_lost_the_noise(fit):
+    lost = _may_be_lost(fit)
+    if not lost and (fit.failed or (wanted == "auto" and (fit.held or fit.filter_error.size <= NEGLIGIBLE))):
         return search
-    sampled = _after(search).run([lambda _: _by_sampling(search), likelier_points, twins])
-    found_noise = (
-        not sampled.best.failed and sampled.best.has_undeclared_noise and follows(sampled.best, sampled.best.one_step)
-    )
-    if not asked and not (found_noise and sampled.best.score > fit.score + RIVAL_MARGIN):
-        return search
-    if sampled.best.failed:
-        sampled = search
+    sampled = _after(search).run([lambda _: _by_sampling(search, lost)])
+    if sampled.best.failed or (wanted == "auto" and not _is_mended(sampled.best, fit)):
+        if wanted == "auto" or fit.failed:
+            return search
+        sampled = search if sampled.best.failed else sampled
+    sampled.run([likelier_points, twins])
     fit = sampled.best
     if wanted == "sampled" or must_stop() or not fit.views[0].start.process_variance.any():
         return sampled
-    if wanted == "auto" and (sampled is search or fit.filter_error.size <= NEGLIGIBLE or fit.filter_error.obstacle):
+    if wanted == "auto" and (fit.filter_error.size <= NEGLIGIBLE or fit.filter_error.obstacle):
         return sampled
     if obstacle := obstacle_of(fit.problem, fit.integration, fit.robust):
         raise _refusal(obstacle)
@@ -95,17 +94,20 @@ def with_adequate_filter(search: Search) -> Search:
     return sampled if worse and wanted == "auto" else particles
 
 
-def _needs_a_better_filter(fit: Fit) -> bool:
-    """Process noise that stands in for a plain fault of the model is no real spread, and no filter can mend that."""
-    faulty = fit.checks.explained > _PLAIN_PATTERN and not fit.problem.model.noisy_dynamics
-    return not fit.held and not faulty and fit.filter_error.size > NEGLIGIBLE
-
-
-def _may_have_lost_the_noise(fit: Fit) -> bool:
-    """A strong noise can throw the extended filter off at every start, so that its best fit has none and is poor."""
-    if fit.held or fit.has_undeclared_noise or not np.isnan(fit.problem.process_variance).any():
+def _may_be_lost(fit: Fit) -> bool:
+    """A strong noise can throw the extended filter off at every start. Its own check then says nothing."""
+    if fit.held or not np.nan_to_num(fit.problem.process_variance, nan=1.0).any() or obstacle_of(fit.problem):
         return False
-    return fit.checks.mismatched and not follows(fit, fit.one_step) and not obstacle_of(fit.problem)
+    return fit.failed or not fit.is_maximum or (fit.checks.mismatched and not follows(fit, fit.one_step))
+
+
+def _is_mended(sampled: Fit, extended: Fit) -> bool:
+    """Process noise that stands in for a plain fault of the model is no real spread, and no filter can mend that."""
+    if not sampled.views[0].start.process_variance.any():
+        return False
+    plain = sampled.checks.explained > _PLAIN_PATTERN and not sampled.problem.model.noisy_dynamics
+    worse = not extended.failed and sampled.checks.patterned and sampled.score < extended.score - RIVAL_MARGIN
+    return not plain and not (worse and extended.filter_error.size <= NEGLIGIBLE)
 
 
 def _after(search: Search) -> Search:
@@ -114,16 +116,20 @@ def _after(search: Search) -> Search:
     return following
 
 
-def _by_sampling(extended: Search) -> Iterator[Proposal]:
+def _by_sampling(extended: Search, lost: bool) -> Iterator[Proposal]:
     """From the extended filter's maxima, and from the guesses, which its bias may have led it away from."""
-    fit = extended.best
-    likelihood = gaussian_likelihood(fit.refined.likelihood, sampled=True)
+    fit, climber = extended.best, extended.climber
     announce("Refining by the sampled filter")
-    for values in [fit.refined.optimum.at.values, *([] if fit.held else [_at_the_guess(fit), *_rivals(extended)])]:
-        yield Ascent(fit, functools.partial(_sampled_maximum, likelihood, fit, _widened(fit, values)))
-    if _may_have_lost_the_noise(fit):
-        first = gaussian_likelihood(extended.climber.likelihood(extended.climber.first.estimate), sampled=True)
-        yield Ascent(fit.with_networks(None), functools.partial(_sampled_maximum, first, fit, first.unknowns.first))
+    if lost:
+        first = gaussian_likelihood(climber.likelihood(climber.first.estimate), sampled=True)
+        start = _widened(first.unknowns, first.unknowns.first)
+        yield Ascent(fit.with_networks(None), functools.partial(_sampled_maximum, first, fit, start))
+    if fit.failed:
+        return
+    likelihood = gaussian_likelihood(fit.refined.likelihood, sampled=True)
+    others = [] if fit.held or lost else [_at_the_guess(fit), *_rivals(extended)]
+    for values in [fit.refined.optimum.at.values, *others]:
+        yield Ascent(fit, functools.partial(_sampled_maximum, likelihood, fit, _widened(likelihood.unknowns, values)))
 
 
 def _sampled_maximum(likelihood: Likelihood, fit: Fit, values: np.ndarray, goal: float) -> Refined:
@@ -196,8 +202,8 @@ def _rivals(search: Search) -> list[np.ndarray]:
     return [each.refined.optimum.at.values for each in kept[1 : 1 + _MOST_RIVALS]]
 
 
-def _widened(fit: Fit, values: np.ndarray) -> np.ndarray:
-    problem, unknowns = fit.problem, fit.refined.likelihood.unknowns
+def _widened(unknowns: Unknowns, values: np.ndarray) -> np.ndarray:
+    problem = unknowns.problem
     measured = np.zeros(problem.model.states, bool)
     if problem.model.read_states is not None:
         firsts = np.array([np.isfinite(each.outputs[0]) & ~each.censored[0] for each in problem.series])

@@ -46,6 +46,15 @@ def test_one_state_has_the_exact_maximum(name):
     assert np.all(abs(levels - exact.values[-2:]) < 1.5 * exact.std_errors[-2:])
 
 
+@pytest.mark.parametrize(("name", "draw"), [("sensor", 100), ("neuron", 3)])
+def test_where_the_extended_filter_is_lost_a_better_one_finds_the_truth(name, draw):
+    """The first has samples below all that its sensor can give, and the second fires between two samples."""
+    process = PROCESSES[name]
+    result = kb.identify(process.system, process.draw(draw), kb.Options(restarts=1))
+    assert result.status == "ok"
+    assert all(abs(each.value - process.truth[key]) < 3 * each.std_error for key, each in result.parameters.items())
+
+
 def test_a_hardening_spring_with_a_hidden_speed():
     result, truth = fitted("spring"), PROCESSES["spring"].truth
     assert result.status == "ok"
