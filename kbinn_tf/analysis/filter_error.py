@@ -55,9 +55,9 @@ def filter_error(refined: Refined, views: Sequence[RecordView], posterior: Poste
     other = gaussian_likelihood(likelihood, sampled=likelihood.filter == "extended")
     there, distance = _distance(refined, other, posterior)
     if likelihood.filter == "extended":
-        # Where the sampled filter fails, it has nothing better to offer.
+        # Where the sampled filter fails, only the bound is known.
         gain = there.log_posterior - at.log_posterior
-        return FilterError(max(distance, HARMFUL * (gain > _LARGE_GAIN)) if np.isfinite(gain) else 0.0)
+        return FilterError(max(distance, HARMFUL * (gain > _LARGE_GAIN)) if np.isfinite(gain) else bound)
 
     # The sampled filter corrects the leading error, so what it leaves is taken to be half of that correction.
     if distance / 2 <= NEGLIGIBLE:

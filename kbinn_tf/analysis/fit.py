@@ -169,9 +169,10 @@ class Fit:
 
     @property
     def unwritten_noise(self) -> float:
-        """The largest share of a state's rate that comes from process noise which the model does not speak of."""
-        written = self.problem.model.noisy_dynamics | (self.problem.process_variance > 0)
-        return float(np.max(self.checks.force_share, where=~written, initial=0.0))
+        """The largest share of a state's rate that process noise supplies, unless the model declares all of that."""
+        if self.problem.model.noisy_dynamics or (self.has_written_noise and not self.has_undeclared_noise):
+            return 0.0
+        return float(self.checks.force_share.max())
 
     @property
     def has_random_force(self) -> bool:

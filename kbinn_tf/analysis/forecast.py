@@ -78,14 +78,16 @@ def forecast(fitted: Fitted, record: int, series: Series, linear: bool = False) 
     wanted = _POPULATION_DRAWS if free.shrinkage.populations else DRAWS
     value, std, lower, upper = spread_of(paths, fitted, record, 0 if linear else np.clip(affordable, 2, wanted))
     if (fitted.integration.sampled or not linear) and _is_bent(model, series, *central[0]):
-        drawn = _of_paths(fitted, series, lambda count: lanes_of(*drawn_values(fitted, record, count)), linear)
+        spread, low, high = _of_paths(
+            fitted, series, lambda count: lanes_of(*drawn_values(fitted, record, count)), linear
+        )
         # What the data does not determine stays so, and another maximum's path stays within the band.
         open_ = np.isinf(std) & (known.undetermined.any() or np.isinf(known.quantile))
         rivals = [
             paths(p[None], x[record, None])[0] for p, x in zip(known.rival_parameters, known.rival_starts, strict=True)
         ]
-        edges = np.fmin.reduce([drawn.lower, *rivals]), np.fmax.reduce([drawn.upper, *rivals])
-        return Spread(value, *np.where(open_, [std, lower, upper], [drawn.std, *edges]))
+        edges = np.fmin.reduce([low, *rivals]), np.fmax.reduce([high, *rivals])
+        return Spread(value, *np.where(open_, [std, lower, upper], [spread, *edges]))
     shaken = NORMAL_QUANTILE * np.sqrt(noise[0])
     read = list(model.read_states or ())
     floor, ceiling = (
@@ -116,8 +118,10 @@ def _is_bent(model: Model, series: Series, start: Start, run: Track) -> bool:
     return not all(np.all(abs(each) < _LINEAR_WITHIN) for each in (*shares, np.sqrt(left_out.of_sensors)))
 
 
-def _of_paths(fitted: Fitted, series: Series, lanes_of: Callable[[int], list[Start]], few: bool) -> Spread:
-    """From random paths, each with its own draw of the parameters and the start. Its value is their median."""
+def _of_paths(
+    fitted: Fitted, series: Series, lanes_of: Callable[[int], list[Start]], few: bool
+) -> tuple[np.ndarray, ...]:
+    """The standard deviation and the band of random paths, each with its own draw of the parameters and the start."""
     model, random = fitted.model, np.random.default_rng(fitted.seed)
 
     def states_of(count: int, step: float) -> tuple[Start, np.ndarray]:
@@ -142,4 +146,4 @@ def _of_paths(fitted: Fitted, series: Series, lanes_of: Callable[[int], list[Sta
         np.quantile(np.where(np.isfinite(values), values, side * np.inf), 0.5 + side * 0.475, 1, method="nearest")
         for side in (-1, 1)
     )
-    return Spread(np.median(values, axis=1), np.nan_to_num(values.std(axis=1), nan=np.inf, posinf=np.inf), lower, upper)
+    return np.nan_to_num(values.std(axis=1), nan=np.inf, posinf=np.inf), lower, upper

@@ -55,13 +55,23 @@ class RecordView:
 def views_of(likelihood: Likelihood, values: np.ndarray) -> list[RecordView]:
     problem, starts = likelihood.problem, likelihood.unknowns.by_record(values)
     records = [delayed(series, start.parameters) for series, start in zip(problem.series, starts, strict=True)]
+    runs = tracks(problem.model, problem.series, starts, likelihood.integration, likelihood.robust)
     found: Iterable[tuple[Filtered, np.ndarray]]
     if isinstance(likelihood, ParticleLikelihood):
-        found = [(each, _outliers(each.sizes, float(likelihood.robust))) for each in likelihood.filtered(values)]
+        found = map(functools.partial(_with_start, likelihood.robust), likelihood.filtered(values), starts, runs)
     else:
-        runs = tracks(problem.model, problem.series, starts, likelihood.integration, likelihood.robust)
         found = map(functools.partial(_filtered, likelihood), records, starts, runs, range(len(starts)))
     return [_view(likelihood, series, start, *each) for series, start, each in zip(records, starts, found, strict=True)]
+
+
+def _with_start(robust: bool, found: Filtered, start: Start, run: Track) -> tuple[Filtered, np.ndarray]:
+    """By particles, with the outliers.
+
+    The start's covariance is the sampled filter's. It is compared with its prior, which chance could make it exceed.
+    """
+    finite = np.isfinite(run.covariance).all()
+    covariance = smooth(run).covariance[0].copy() if finite else np.diag(np.minimum(found.variance[0], start.variance))
+    return found._replace(start_covariance=covariance), _outliers(found.sizes, float(robust))
 
 
 def _filtered(

@@ -45,7 +45,8 @@ def warnings_of(fit: Fit, account: Account, rejected: Fit | None = None) -> list
     outliers = _outliers(fit) if rejected is None or outliers_of(rejected) else []
     found = [*mismatch, *_of_the_maximum(fit)]
     # The process noise of an approximate model is no real spread, and its check would only take time.
-    found += [] if fit.filter == "extended" and mismatch else _filter(fit)
+    if fit.filter != "extended" or not any(each.doubtful for each in mismatch):
+        found += _filter(fit)
     return [*found, *identifiability_warnings(fit, account), *outliers]
 
 

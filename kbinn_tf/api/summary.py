@@ -194,6 +194,9 @@ def _filter_notes(fit: Fit, options: Options) -> list[str]:
     likelihood, notes = fit.refined.likelihood, []
     if fit.filter != "extended" and options.filter == "auto":
         notes.append(f"The noise is too strong for the extended filter, so the {fit.filter} filter was used.")
+    if options.filter not in ("auto", fit.filter):
+        reason = "diverged" if fit.views[0].start.process_variance.any() else "had no process noise to follow"
+        notes.append(f"The {options.filter} filter {reason}, so this fit is the {fit.filter} filter's.")
     if isinstance(likelihood, ParticleLikelihood):
         notes.append(
             f"With {SWARMS * likelihood.particles.size:,} particles, the Monte Carlo error is {fit.chance:.2g} in the "

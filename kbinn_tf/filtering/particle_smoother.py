@@ -24,11 +24,11 @@ class Filtered(NamedTuple):
     sizes: np.ndarray  # [rows, outputs]: each sample's place in its predicted distribution, as a standard normal
     innovation_std: np.ndarray
     predicted: np.ndarray  # [rows, states], from the samples before the row
-    mean: np.ndarray  # smoothed, as are the next three
+    mean: np.ndarray  # smoothed, as are the next two
     variance: np.ndarray
-    start_covariance: np.ndarray
     disturbance: np.ndarray  # [rows − 1, states]: what process noise added to the state in each interval
     crossings: Sequence[float] = ()
+    start_covariance: np.ndarray | None = None  # smoothed, by a Gaussian filter
 
 
 def smoothed_by(swarm: Swarm, table: Table, model: Model, series: Series, random: np.random.Generator) -> Filtered:
@@ -36,7 +36,6 @@ def smoothed_by(swarm: Swarm, table: Table, model: Model, series: Series, random
     n, rows = model.states, len(table.rows)
     # A row of the table draws the state of the row before, so these are one row late.
     mean, variance, drift, predicted = np.full((4, rows, n), np.nan)
-    start_covariance = np.full((n, n), np.nan)
     at_samples: list[tuple[np.ndarray, ...]] = []
     sampled = np.flatnonzero(np.isfinite(series.outputs).any(axis=1))
     pending: list[Stretch] = []
@@ -52,11 +51,7 @@ def smoothed_by(swarm: Swarm, table: Table, model: Model, series: Series, random
             if place < count:
                 points, drifts = np.split(stretch.moved, 2, axis=1)
                 mean[stretch.rows], drift[stretch.rows] = points @ weights, drifts @ weights
-                offsets = points - mean[stretch.rows, :, None]
-                variance[stretch.rows] = offsets**2 @ weights
-                if stretch.rows.start <= (first := table.own[0] + 1) < stretch.rows.stop:
-                    start = offsets[first - stretch.rows.start]
-                    start_covariance[:] = start * weights @ start.T
+                variance[stretch.rows] = (points - mean[stretch.rows, :, None]) ** 2 @ weights
 
     def score() -> None:
         own = sampled[sum(len(each[0]) for each in at_samples) :][: len(waiting)]
@@ -88,7 +83,7 @@ def smoothed_by(swarm: Swarm, table: Table, model: Model, series: Series, random
         whole[sampled[: len(found)]] = found
     drifted = np.diff(np.cumsum(drift * (table.rows[:, 1, :1] == 0), axis=0)[table.own], axis=0)
     disturbance = np.diff(mean[late], axis=0) - drifted
-    return Filtered(sizes, std, predicted, mean[late], variance[late], start_covariance, disturbance)
+    return Filtered(sizes, std, predicted, mean[late], variance[late], disturbance)
 
 
 def _scored(

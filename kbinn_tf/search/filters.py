@@ -67,31 +67,41 @@ def check_filter(problem: Problem, options: Options) -> None:
 
 def with_adequate_filter(search: Search) -> Search:
     """The search by the filter that was asked for, or else by the first whose error is negligible."""
-    wanted, fit = search.climber.options.filter, search.best
+    wanted = search.climber.options.filter
     if wanted == "extended" or must_stop():
         return search
-    lost = _may_be_lost(fit)
-    if not lost and (fit.failed or (wanted == "auto" and (fit.held or fit.filter_error.size <= NEGLIGIBLE))):
+    gaussian = _sampled_if_needed(search, asked=wanted != "auto")
+    if wanted == "sampled" or must_stop() or not _has_process_noise(gaussian.best):
+        return gaussian
+    if wanted == "particle":
+        return _particle_search(gaussian)
+    if gaussian is search or gaussian.best.filter_error.size <= NEGLIGIBLE or gaussian.best.filter_error.obstacle:
+        return gaussian
+    particles = _particle_search(gaussian)
+    # Particles that are too few can be further from the truth than a Gaussian.
+    too_few = particles.best.failed or particles.best.filter_error.size > NEGLIGIBLE
+    return gaussian if too_few and particles.best.score < gaussian.best.score else particles
+
+
+def _sampled_if_needed(search: Search, asked: bool) -> Search:
+    fit, lost = search.best, _may_be_lost(search.best)
+    if not lost and (fit.failed or (not asked and (fit.held or fit.filter_error.size <= NEGLIGIBLE))):
         return search
     sampled = _after(search).run([lambda _: _by_sampling(search, lost)])
-    if sampled.best.failed or (wanted == "auto" and not _is_mended(sampled.best, fit)):
-        if wanted == "auto" or fit.failed:
-            return search
-        sampled = search if sampled.best.failed else sampled
-    sampled.run([likelier_points, twins])
-    fit = sampled.best
-    if wanted == "sampled" or must_stop() or not fit.views[0].start.process_variance.any():
-        return sampled
-    if wanted == "auto" and (fit.filter_error.size <= NEGLIGIBLE or fit.filter_error.obstacle):
-        return sampled
+    if sampled.best.failed or not (asked or _is_mended(sampled.best, fit)):
+        return search
+    return sampled.run([likelier_points, twins])
+
+
+def _particle_search(gaussian: Search) -> Search:
+    fit = gaussian.best
     if obstacle := obstacle_of(fit.problem, fit.integration, fit.robust):
         raise _refusal(obstacle)
-    particles = _after(sampled).run([lambda own: _by_particles(own, sampled)])
-    # Particles that are too few can be further from the truth than a Gaussian.
-    worse = particles.best.failed or (
-        particles.best.filter_error.size > NEGLIGIBLE and particles.best.score < fit.score
-    )
-    return sampled if worse and wanted == "auto" else particles
+    return _after(gaussian).run([lambda search: _by_particles(search, gaussian)])
+
+
+def _has_process_noise(fit: Fit) -> bool:
+    return not fit.failed and bool(fit.views[0].start.process_variance.any())
 
 
 def _may_be_lost(fit: Fit) -> bool:
@@ -103,7 +113,7 @@ def _may_be_lost(fit: Fit) -> bool:
 
 def _is_mended(sampled: Fit, extended: Fit) -> bool:
     """Process noise that stands in for a plain fault of the model is no real spread, and no filter can mend that."""
-    if not sampled.views[0].start.process_variance.any():
+    if not _has_process_noise(sampled):
         return False
     plain = sampled.checks.explained > _PLAIN_PATTERN and not sampled.problem.model.noisy_dynamics
     worse = not extended.failed and sampled.checks.patterned and sampled.score < extended.score - RIVAL_MARGIN
