@@ -6,6 +6,7 @@ import numpy as np
 from scipy import special
 from scipy.optimize import linear_sum_assignment
 
+from kbinn_tf.analysis.filter_error import HARMFUL
 from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.analysis.functions import confounded
 from kbinn_tf.analysis.levels import level_of
@@ -59,7 +60,7 @@ def account_of(fit: Fit, others: list[Fit], profile: bool) -> Account:
     std = np.sqrt(
         (posterior.std_error / posterior.inflation) ** 2 + roughness**2 + (fit.held * posterior.shortfall) ** 2
     )
-    std = np.maximum(std, _ROUNDING * abs(value))
+    std = np.maximum(std, _ROUNDING * abs(value)) * _allowance_for_the_filter(fit)
     # A median's error rests on a spread, which the records estimate as samples estimate a noise.
     quantile = np.maximum(posterior.quantile, free.medians * special.stdtrit(max(free.members - 1, 1), 0.975))
     reach, factors = quantile * posterior.inflation * std, posterior.logarithms[: len(value)]
@@ -101,6 +102,17 @@ def account_of(fit: Fit, others: list[Fit], profile: bool) -> Account:
     lower, upper = np.maximum(ends.min(axis=0), free.bounds.lower), np.minimum(ends.max(axis=0), free.bounds.upper)
     std = np.where(posterior.flat & undetermined, np.inf, std)
     return Account(std, lower, upper, undetermined, unsettled, rivals, profile, swapped, in_functions)
+
+
+def _allowance_for_the_filter(fit: Fit) -> float:
+    """What the check has left of a better filter's error adds to the values' variance.
+
+    The chance in the particles' scores also adds as much to their outer product, where it passes for information.
+    """
+    if fit.filter == "extended":
+        return 1.0
+    variance = 1 + min(fit.filter_error.size, HARMFUL) ** 2
+    return variance if fit.filter == "particle" else variance**0.5
 
 
 def _known_in_magnitude(fit: Fit) -> np.ndarray:

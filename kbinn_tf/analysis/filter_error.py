@@ -25,7 +25,7 @@ from kbinn_tf.filtering.sweep import tracks
 
 # In standard errors. With a bias of the first size, 95% intervals still cover 92%, and with the second 83%.
 NEGLIGIBLE, HARMFUL = 0.5, 1.0
-# In log-likelihood. If a more exact filter gains so much, the curvature is wrong too, wherever the maximum lies.
+# In log-likelihood. If a more exact filter differs by so much, the curvature is wrong too, wherever the maximum lies.
 _LARGE_GAIN = 5.0
 # A noise's variance has no interval, and only weighs the samples. So it may move so many times as far as a parameter.
 _LEVEL_LEEWAY = 2.0
@@ -57,7 +57,7 @@ def filter_error(refined: Refined, views: Sequence[RecordView], posterior: Poste
     if likelihood.filter == "extended":
         # Where the sampled filter fails, only the bound is known.
         gain = there.log_posterior - at.log_posterior
-        return FilterError(max(distance, HARMFUL * (gain > _LARGE_GAIN)) if np.isfinite(gain) else bound)
+        return FilterError(max(distance, HARMFUL * (abs(gain) > _LARGE_GAIN)) if np.isfinite(gain) else bound)
 
     # The sampled filter corrects the leading error, so what it leaves is taken to be half of that correction.
     if distance / 2 <= NEGLIGIBLE:

@@ -137,7 +137,9 @@ def _by_sampling(extended: Search, lost: bool) -> Iterator[Proposal]:
     if fit.failed:
         return
     likelihood = gaussian_likelihood(fit.refined.likelihood, sampled=True)
-    others = [] if fit.held or lost else [_at_the_guess(fit), *_rivals(extended)]
+    others = (
+        [] if fit.held or lost else [_with_every_noise(likelihood.unknowns, _at_the_guess(fit)), *_rivals(extended)]
+    )
     for values in [fit.refined.optimum.at.values, *others]:
         yield Ascent(fit, functools.partial(_sampled_maximum, likelihood, fit, _widened(likelihood.unknowns, values)))
 
@@ -200,6 +202,13 @@ def _at_the_guess(fit: Fit) -> np.ndarray:
     unknowns, values = fit.refined.likelihood.unknowns, fit.refined.optimum.at.values.copy()
     guess = np.clip(fit.problem.free.guess, unknowns.lower[unknowns.parameters], unknowns.upper[unknowns.parameters])
     values[unknowns.parameters] = np.where(fit.problem.free.main, guess, fit.parameters)
+    return values
+
+
+def _with_every_noise(unknowns: Unknowns, values: np.ndarray) -> np.ndarray:
+    """A process noise that a biased filter has dropped gets another chance."""
+    values, own = values.copy(), unknowns.process
+    values[own] = np.where(values[own] > 0, values[own], unknowns.first[own])
     return values
 
 
