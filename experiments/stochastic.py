@@ -145,7 +145,7 @@ def peers(study: Study) -> None:
 
 def scaling(study: Study) -> None:
     rows = []
-    for samples in (1000, 4000, 16_000):
+    for samples in (1000, 2000, 8000):
         with isolation.fresh_process() as call:
             call(time_double_well, *_well(0, 300), "particle")
             rows.append({"samples": samples} | call(time_double_well, *_well(0, samples), "auto"))
