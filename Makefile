@@ -6,7 +6,7 @@ OLDEST := 3.10-2.18-0.45
 NEWEST := 3.13-2.22-0.50
 part = $(word $(1),$(subst -, ,$(2)))
 
-.PHONY: run test lint docs versions bench-setup particle-peers
+.PHONY: run test lint docs versions bench-setup particle-peers scoreboard
 
 run: $(VENV)/.run
 	$(BIN)/python -m kbinn_tf.main $(or $(ARGS),--system=double_pendulum)
@@ -43,6 +43,9 @@ bench-setup: $(VENV)/.bench
 
 # Each in an environment of its own, since they need other versions of NumPy.
 particle-peers: .peers/pypomp .peers/particles
+
+scoreboard: $(VENV)/.run .peers/jax-sysid
+	$(BIN)/python -m experiments.published.scoreboard --flagfile=flags/experiments/scoreboard.cfg $(ARGS)
 
 .peers/%:
 	$(PYTHON) -m venv $@

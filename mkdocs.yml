@@ -41,6 +41,7 @@ nav:
       - Fit SBML and PEtab: sbml.md
       - Fit many files: batch.md
       - Choose the criterion: criteria.md
+      - Complete a model: completion.md
       - Find missing terms: discovery.md
       - Learn a function: functions.md
       - Predict and derive: prediction.md
@@ -61,7 +62,7 @@ nav:
       - The fit: method.md
       - The networks: networks.md
       - Sampled and particle filters: filters.md
-      - Functions, populations, terms: structure.md
+      - Functions, terms, additions: structure.md
       - Measurements: figures.md
       - Experiments: experiments.md
       - Architecture: architecture.md

@@ -20,6 +20,8 @@ if TYPE_CHECKING:
     from kbinn_tf.api.simulation import simulate
     from kbinn_tf.api.validating import compare
     from kbinn_tf.batch.cluster import run_many
+    from kbinn_tf.completion.black_box import black_box
+    from kbinn_tf.completion.complete import complete
     from kbinn_tf.discovery.discover import discover
     from kbinn_tf.discovery.expressions import polynomials
     from kbinn_tf.exchange.petab import read_petab
@@ -49,8 +51,10 @@ __all__ = [
     "Table",
     "Trigger",
     "__version__",
+    "black_box",
     "built_in",
     "compare",
+    "complete",
     "design",
     "discover",
     "example",
@@ -71,8 +75,10 @@ _LAZY = {
     "Record": "model.record",
     "Result": "api.result",
     "Table": "graph.table",
+    "black_box": "completion.black_box",
     "built_in": "systems",
     "compare": "api.validating",
+    "complete": "completion.complete",
     "design": "planning.design",
     "discover": "discovery.discover",
     "example": "systems",

@@ -41,6 +41,10 @@ def _carry_out(request: Request) -> int:
         from kbinn_tf.cli.discover import discover
 
         return discover(request)
+    if request.mode in ("complete", "black_box"):
+        from kbinn_tf.cli.completing import black_box, complete
+
+        return complete(request) if request.mode == "complete" else black_box(request)
     if request.mode == "export":
         from kbinn_tf.cli.exporting import export_saved
 

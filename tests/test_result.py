@@ -69,7 +69,7 @@ def test_fields_from_a_later_version_are_passed_over(tmp_path):
 @pytest.mark.parametrize(
     ("damage", "message"),
     [
-        (lambda c: c.update(format=3), "format 3.*Upgrade"),
+        (lambda c: c.update(format=4), "format 4.*Upgrade"),
         (lambda c: c.pop("format"), "not a result"),
         (lambda c: c.pop("status"), "damaged: status is missing"),
         (lambda c: c.update(status="fine"), 'damaged: status is "fine"'),

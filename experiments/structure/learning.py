@@ -87,16 +87,10 @@ def beside_adam(job: tuple[str, int, int, float, str]) -> dict[str, Any]:
 
 def recorded(job: tuple[str, str]) -> list[dict[str, Any]]:
     system, records, held_out = getattr(learnt_recordings, job[0])(Path(job[1]))
-    # The tanks' model is rejected from every start, and each restart would take a minute or two.
-    options = kb.Options(restarts=0) if "tanks" in job[0] else None
     started = time.process_time()
-    result = kb.identify(system, records, options, validation=held_out)
+    result = kb.identify(system, records, validation=held_out)
     figures = {"seconds": time.process_time() - started}
-    if "tanks" in job[0]:
-        # From the fitted record's start, so that the run sees none of the test outputs.
-        run = result.predict(held_out[0].time, held_out[0].inputs, result.initial_states[0])
-        figures["test error, V"] = np.sqrt(np.mean((run.value["level"] - held_out[0].outputs["level"]) ** 2))
-    elif result.validation:
+    if result.validation:
         figures["test error, V"] = result.validation[0].free_run
     for name, each in result.variation.items():
         figures |= {f"median of {name}": result.parameters[name].value, f"spread of {name}": each.value}
@@ -177,7 +171,7 @@ def main(study: Study) -> None:
 
 if __name__ == "__main__":
     flags.DEFINE_list("parts", "functions,adam,fleet,size,recordings", "Which parts to run.")
-    flags.DEFINE_list("sets", "leaf,tanks_with_curves,tanks_with_network,theophylline", "Which recordings to fit.")
+    flags.DEFINE_list("sets", "leaf,theophylline", "Which recordings to fit.")
     flags.DEFINE_integer("fleet_draws", 200, "How many fleets to fit.", lower_bound=1)
     flags.DEFINE_integer("adam_draws", 2, "How many draws of each kind Adam gets.", lower_bound=1)
     flags.DEFINE_integer("adam_steps", 3000, "Adam's steps.", lower_bound=1)

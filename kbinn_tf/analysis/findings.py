@@ -115,6 +115,21 @@ class Alternative:
 
 
 @dataclass(frozen=True)
+class Addition:
+    """What `complete` or `black_box` has tried, such as the `kind` "lag" at the `place` "at the input force".
+
+    `gain` is how many times smaller it made the error on held-out samples, and 0 if it could not be fitted.
+    `parameters` are those that it brought, and `lost` those of the known model that have no meaning beside it.
+    """
+
+    kind: str
+    place: str
+    gain: float
+    parameters: tuple[str, ...] = ()
+    lost: tuple[str, ...] = ()
+
+
+@dataclass(frozen=True)
 class Variation:
     """A population's standard deviation, on the `scale` "log", "logit" or "linear". `interval` covers 95%.
 
@@ -135,7 +150,7 @@ class FunctionEstimate:
     """All that is stored of a `Curve` or a `Network`."""
 
     name: str
-    kind: str  # "curve", "network" or "own network"
+    kind: str  # "curve", "network", "trained network" or "own network"
     unit: str
     visited: list[tuple[float, float]]  # the range of each argument in the fitted data
     points: list[list[float]]  # some of those arguments
@@ -182,6 +197,8 @@ class Findings:
     filter: Whose likelihood was maximised: "extended", "sampled" or "particle".
     wholes: The names of the vectors, arrays and rotations. The fields list their components, such as "mixer[0,1]", and
         also answer to these names with arrays.
+    additions, tried: What `complete` or `black_box` has kept, and what else it has tried, where it wrote the result.
+    held_out: There too, by output, the RMS error on held-out samples before the additions and after them.
     """
 
     status: str
@@ -226,6 +243,9 @@ class Findings:
     window: float | None = None
     filter: str = "extended"
     wholes: list[str] = field(default_factory=list)
+    additions: list[Addition] = field(default_factory=list)
+    tried: list[Addition] = field(default_factory=list)
+    held_out: dict[str, tuple[float, float]] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.status not in _STATUSES:

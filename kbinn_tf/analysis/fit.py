@@ -2,7 +2,7 @@
 
 import copy
 import functools
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 
 import numpy as np
@@ -17,6 +17,7 @@ from kbinn_tf.analysis.record_view import RecordView, views_of
 from kbinn_tf.estimation.evidence import Evidence
 from kbinn_tf.estimation.process_noise import price
 from kbinn_tf.estimation.refinement import Refined, local_modes
+from kbinn_tf.estimation.scoring import TOLERANCE
 from kbinn_tf.filtering.sweep import Integration
 from kbinn_tf.model.parts import kind_of
 from kbinn_tf.problem.problem import Estimate, Problem, Scales
@@ -24,6 +25,8 @@ from kbinn_tf.problem.starts import INITIAL_SPREAD
 from kbinn_tf.training.outcome import Trained
 
 _MODE_PROBES = 50
+# The log-likelihood that a step of one standard error gains.
+_ONE_ERROR = 0.5
 # Below this sum of squares, in standard deviations, the fitted motion could be noise.
 _FAINT_SIGNAL = 1000.0
 # In standard deviations: how far a random force may set least squares apart from the fit.
@@ -196,10 +199,13 @@ class Fit:
         """The RMS error by output of free runs of that length, each from the smoothed states."""
         known = vars(self).setdefault("_runs", {})
         if length not in known:
-            starts = [view.start for view in self.views]
-            paths = [view.mean for view in self.views]
-            known[length] = self._error_of(windowed_runs(self.problem, starts, paths, self.integration, length))
+            known[length] = self.run_from([view.mean for view in self.views], length)
         return known[length]
+
+    def run_from(self, paths: Sequence[np.ndarray], length: float) -> np.ndarray:
+        """The same from these states, [rows, states] for each record."""
+        starts = [view.start for view in self.views]
+        return self._error_of(windowed_runs(self.problem, starts, paths, self.integration, length))
 
     @functools.cached_property
     def one_step(self) -> np.ndarray:
@@ -251,6 +257,10 @@ class Fit:
         """The parameters that are not at the maximum."""
         if self.refined.optimum.cut:
             return np.ones(len(self.parameters), bool)
+        if self.refined.likelihood.sloppy and not self.held:
+            # A full step leaves the curved valley of trained units, so what real steps still gain has to tell.
+            limit = max(_ONE_ERROR, TOLERANCE * self.refined.likelihood.slack)
+            return np.full(len(self.parameters), self.refined.optimum.remaining > limit)
         shortfall = abs(self.posterior.shortfall)
         error = self.posterior.std_error
         # The networks alone are not meant to reach it; their distance from it widens the intervals.

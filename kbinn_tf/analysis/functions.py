@@ -7,11 +7,13 @@ import numpy as np
 from kbinn_tf.analysis.findings import FunctionEstimate
 from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.base.numerals import number
-from kbinn_tf.graph.expansion import arguments_of, functions_of
+from kbinn_tf.graph.expansion import Placed, arguments_of, functions_of
 from kbinn_tf.graph.linearisation import Model
-from kbinn_tf.model.functions import Curve
+from kbinn_tf.model.functions import TRAINED_LAYER, Curve
 from kbinn_tf.model.series import Series
 from kbinn_tf.model.system import System
+from kbinn_tf.problem.probes import or_one
+from kbinn_tf.problem.problem import linearise_at
 
 _MOST_POINTS = 20_000
 _KEPT_POINTS = 400
@@ -19,6 +21,9 @@ _KEPT_POINTS = 400
 _MARGIN = 0.05
 # A parameter is lost in a function if freeing that multiplies its standard error so many times, to half its size.
 _LOST = 30.0
+# At so many rows, two effects are the same if they differ by this share, which is far above rounding.
+_PROBES = 30
+_ALIKE = 1e-6
 
 
 def arguments_along(
@@ -63,7 +68,7 @@ def function_estimates(fit: Fit) -> dict[str, FunctionEstimate]:
         curve = {"over": declared.over, "shape": declared.shape} if isinstance(declared, Curve) else {}
         estimates[function.name] = FunctionEstimate(
             name=function.name,
-            kind="curve" if curve else "network" if function.form.output_of is not None else "own network",
+            kind=function.form.kind,
             unit=declared.unit,
             visited=[(low, high) for low, high in ranges_of([visits]).tolist()],
             points=visits[kept].tolist(),
@@ -116,9 +121,50 @@ def confounded(fit: Fit) -> dict[str, np.ndarray]:
         known = fit.evidence.variances(known=own)
         freed = fit.evidence.variances(freed=blocks)
         lost = free.main & (freed > _LOST**2 * known) & (freed > size**2 / 4)
+        if function.form.kind == TRAINED_LAYER:
+            lost |= _within_its_reach(fit, function)
         if lost.any():
             found[function.name] = lost
     return found
+
+
+def _within_its_reach(fit: Fit, network: Placed) -> np.ndarray:
+    """The parameters that act only as the network's outputs do, and through nothing that its arguments lack.
+
+    A few trained units cannot imitate every such term, so the curvature may look firm. But with more units they could.
+    """
+    problem = fit.problem
+    model = problem.model
+    view = fit.views[0]
+    rows = view.series.spread(_PROBES)
+    parameters = np.tile(view.start.parameters, (len(rows), 1))
+    points = np.column_stack([view.mean[rows], view.series.inputs[rows], parameters, view.series.time[rows]])
+    edges = np.cumsum([model.states, model.inputs, model.parameters])
+    functions = functions_of(problem.system)
+
+    def arguments(points: np.ndarray) -> np.ndarray:
+        calls = arguments_of((model.f, model.g), len(functions), points.T)
+        return np.concatenate(calls[[each.name for each in functions].index(network.name)])
+
+    def effects(points: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """By parameter: the change of the outputs that does the same at each point, and whether it does exactly."""
+        x, u, p, t = np.split(points, edges, axis=1)
+        at = (linearise_at(each, x, u, p, t[:, 0]).parameter for each in (model.dynamics, model.measurement))
+        slopes = np.nan_to_num(np.concatenate(list(at), axis=1), posinf=0.0, neginf=0.0)
+        slopes /= or_one(abs(slopes).max(axis=(0, 2)))[:, None]
+        biases = slopes[..., network.weights][..., : network.form.outputs]
+        change = np.linalg.pinv(biases) @ slopes
+        size = abs(slopes).max(axis=(0, 1))
+        return change, (size > 0) & (abs(slopes - biases @ change).max(axis=(0, 1)) <= _ALIKE * size)
+
+    usual, alike = effects(points)
+    given = arguments(points)
+    for column in [*range(edges[1]), -1]:
+        moved = points.copy()
+        moved[:, column] = np.roll(points[:, column], len(rows) // 3)
+        if np.array_equal(arguments(moved), given):
+            alike &= abs(effects(moved)[0] - usual).max(axis=(0, 1)) <= _ALIKE * abs(usual).max(axis=(0, 1))
+    return problem.free.main & alike[problem.free.columns][problem.free.owner]
 
 
 def _leaves(reached: Sequence[float], known: Sequence[float]) -> bool:

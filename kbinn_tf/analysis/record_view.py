@@ -93,7 +93,9 @@ def _filtered(
         shrunk = np.where(np.isnan(problem.noise_variance), _bulk(sizes)[model.sensors.owners] ** 2, 1.0)
         quieter = start._replace(noise_variance=shrunk * start.noise_variance)
         second = track(model, series, quieter, likelihood.integration, robust=True)
-        if np.isfinite(second.mean[-1]).all():
+        # If the state itself has jumped, that pass refuses the samples that follow, and its errors grow.
+        kept_up = np.sum(second.innovation**2, axis=0) <= 2 * np.sum(run.innovation**2, axis=0)
+        if np.isfinite(second.mean[-1]).all() and kept_up.all():
             run = second
             sizes = sizes_of(second)
             outliers = _outliers(sizes, 0.0)

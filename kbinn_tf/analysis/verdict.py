@@ -7,7 +7,7 @@ from kbinn_tf.analysis.checks import LARGE_FORCE, MUCH_NOISE, likeliest_term
 from kbinn_tf.analysis.filter_error import HARMFUL, NEGLIGIBLE
 from kbinn_tf.analysis.findings import FitWarning, Outlier
 from kbinn_tf.analysis.fit import Fit
-from kbinn_tf.analysis.free_run import CLEARLY_BETTER, improvement
+from kbinn_tf.analysis.free_run import CLEARLY_BETTER, improvement, spread_of_samples
 from kbinn_tf.analysis.holds import shift_if_smooth, smooth_inputs
 from kbinn_tf.analysis.identifiability import identifiability_warnings
 from kbinn_tf.base.numerals import instant
@@ -105,6 +105,9 @@ def records_differ(fit: Fit) -> bool:
     shared = any(not each.per_record and not isinstance(each, Median) for each in fit.problem.free.declared)
     if len(fit.views) == 1 or not shared or not (fit.checks.mismatched or fit.has_undeclared_noise):
         return False
+    # The outlook of a large model is dear, and says nothing where the free run has left the records.
+    if fit.problem.model.large and not improvement(spread_of_samples(fit.problem), fit.free_run) > 1:
+        return False
     # With few samples in each record, process noise can make their differences look white.
     rejected = fit.checks.mismatched or fit.outlook.outdone
     return rejected and improvement(fit.outlook.free_run, fit.outlook.separate) >= CLEARLY_BETTER
@@ -134,7 +137,9 @@ def _mismatch(fit: Fit) -> list[FitWarning]:
             )
         else:
             message += "Check any noise level or initial state that you declared, and look for a missing term."
-        message += " kb.discover (--mode=discover) searches candidate terms for it." + _other_hold(fit)
+        message += (
+            " kb.complete (--mode=complete) looks for it, and kb.discover among terms that you name." + _other_hold(fit)
+        )
         if rounded_sensors(fit):
             message += " The samples come in coarse steps, which can cause this too: then keep only every tenth."
         return [FitWarning("model_mismatch", message)]

@@ -9,7 +9,7 @@ from numpy.typing import ArrayLike
 
 from kbinn_tf.analysis.findings import FunctionEstimate
 from kbinn_tf.base.errors import InputError
-from kbinn_tf.model.functions import Curve, Network
+from kbinn_tf.model.functions import TRAINED_LAYER, Curve, Network
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -38,6 +38,14 @@ class Several(tuple[FunctionValues, ...]):
     @property
     def interval(self) -> tuple[tuple[np.ndarray, np.ndarray], ...]:
         return tuple(each.interval for each in self)
+
+
+def network_of(estimate: FunctionEstimate) -> Network:
+    """The default network that was fitted, with its hidden layer as the fit had it."""
+    inputs = len(estimate.visited)
+    outputs = len(estimate.scales) - 2 * inputs
+    units = (len(estimate.weights) - outputs) // (inputs + 1 + outputs)
+    return Network(estimate.name, inputs, outputs, units=units if estimate.kind == TRAINED_LAYER else None)
 
 
 class Function(FunctionEstimate):
@@ -73,7 +81,7 @@ class Function(FunctionEstimate):
     @functools.cached_property
     def model(self) -> Any:
         """Of a network: the trained Keras model, from the arguments [points, inputs] to the values."""
-        from kbinn_tf.graph.forms import KerasForm
+        from kbinn_tf.graph.network_forms import KerasForm
 
         if not isinstance(self._form, KerasForm):
             raise AttributeError(f'"{self.name}" is a curve, and has no Keras model.')
@@ -81,7 +89,7 @@ class Function(FunctionEstimate):
 
     def __repr__(self) -> str:
         ranges = " and ".join(f"from {low:.4g} to {high:.4g}" for low, high in self.visited)
-        return f"Function({self.name}, a {self.kind.removeprefix('own ')}; the data went {ranges})"
+        return f"Function({self.name}, a {self.kind.split()[-1]}; the data went {ranges})"
 
     def __getstate__(self) -> dict[str, Any]:
         return {name: value for name, value in vars(self).items() if name not in ("_form", "model")}
@@ -89,17 +97,14 @@ class Function(FunctionEstimate):
     @functools.cached_property
     def _form(self) -> "Form":
         """A user's own model is put here by the fit, or when a result is read with its system."""
-        from kbinn_tf.graph.forms import form_of
+        from kbinn_tf.graph.network_forms import form_of
 
         if self.kind == "own network":
             raise InputError(
                 f'This result was stored without the Keras model of "{self.name}". Give the system too, as in '
                 "kb.Result.read(folder, system)."
             )
-        inputs = len(self.visited)
-        if self.over is None:
-            return form_of(Network(self.name, inputs, len(self.scales) - 2 * inputs))
-        return form_of(Curve(self.name, self.over, shape=self.shape))
+        return form_of(network_of(self) if self.over is None else Curve(self.name, self.over, shape=self.shape))
 
     def _evaluated(self, arguments: np.ndarray) -> np.ndarray:
         """The values and their standard errors, [2, outputs, points]."""

@@ -9,7 +9,9 @@ from kbinn_tf.analysis.exported_values import unit_at
 from kbinn_tf.analysis.findings import Findings, ParameterEstimate
 from kbinn_tf.analysis.fitted import Fitted
 from kbinn_tf.analysis.tuning import Tuning
+from kbinn_tf.api.functions import network_of
 from kbinn_tf.base.numerals import number
+from kbinn_tf.model.functions import DEFAULT_NETWORKS, Network
 from kbinn_tf.model.hidden import Effect, Median
 from kbinn_tf.model.parts import Parameter
 from kbinn_tf.model.system import System, flat_parts, names
@@ -17,9 +19,13 @@ from kbinn_tf.problem.parameters import FreeParameters
 
 
 def as_fitted(system: System, result: Findings) -> System:
-    """With its populations back in place, without which it would not be recognised."""
+    """With its populations back in place and its networks as the fit chose them, or it would not be recognised."""
     if not isinstance(system, System):
         return system
+    networks = {name: network_of(each) for name, each in result.functions.items() if each.kind in DEFAULT_NETWORKS}
+    parameters = [networks.get(each.name, each) if isinstance(each, Network) else each for each in system.parameters]
+    if networks:
+        system = dataclasses.replace(system, parameters=parameters)
     held = [each.name for each in _fixed(system) if each.name in result.variation]
     medians = {name: result.parameters[name].value for name in held}
     return system.with_parameters(guess=medians, free=held) if held else system

@@ -14,6 +14,7 @@ from kbinn_tf.base.errors import InputError
 from kbinn_tf.base.numerics import check_not_forked, numerics
 from kbinn_tf.files.result_file import read_json
 from kbinn_tf.files.writing import write_folder
+from kbinn_tf.model.functions import TRAINED_LAYER
 
 if TYPE_CHECKING:
     import pandas as pd
@@ -77,7 +78,9 @@ class Result(Findings):
 
             with numerics():
                 return Diagnosis(simulated=resimulated(fit))
-        if fit is None or not approximate or not fit.problem.exact or "unfinished" in codes:
+        # Trained units would take long to follow each window, and then stand in for the values.
+        dear = any(each.kind == TRAINED_LAYER for each in self.functions.values())
+        if fit is None or not approximate or not fit.problem.exact or "unfinished" in codes or dear:
             return Diagnosis(self._rejected)
         from kbinn_tf.search.sensitivity import values_by_window
 

@@ -173,6 +173,8 @@ def _notes(fit: Fit, account: Account | None, held_out: Problem | None, options:
             "They are given in the order of the guesses."
         )
     notes += [] if fit.failed else _filter_notes(fit, options)
+    if fit.problem.anchored:
+        notes.append("Each window starts from the filter's estimate of the state, and has no start of its own.")
     censored = sum(int(series.censored.sum()) for series in fit.problem.series)
     if censored:
         notes.append(f"{censored:,} of the samples only say that they lay at or below a detection limit.")

@@ -43,8 +43,20 @@ class Pace:
 
     def overdue(self) -> bool:
         """To be asked only before work that is then left out."""
-        self.cut_short |= self.interrupted or time.monotonic() > self._deadline
-        return self.cut_short
+        late = self.interrupted or time.monotonic() > self._deadline
+        self.cut_short |= late
+        return late
+
+    @contextlib.contextmanager
+    def within(self, share: float) -> Iterator[None]:
+        """Gives a stage that share of the time that is left, so that those after it have some."""
+        whole = self._deadline
+        now = time.monotonic()
+        self._deadline = min(now + share * (whole - now), whole)
+        try:
+            yield
+        finally:
+            self._deadline = whole
 
     @contextlib.contextmanager
     def kept_alive(self) -> Iterator[None]:
@@ -95,11 +107,12 @@ def paced(progress: Progress | None, seconds: float | None) -> Iterator[Pace]:
 def interruptible() -> Iterator[None]:
     """Within this, `must_stop` ends loops early. Elsewhere a loop that was cut would give a wrong number."""
     pace = _current.get() or Pace(None, None)
+    before = pace.interruptible
     pace.interruptible = True
     try:
         yield
     finally:
-        pace.interruptible = False
+        pace.interruptible = before
 
 
 def announce(stage: str) -> None:

@@ -12,15 +12,14 @@ from kbinn_tf.cli.identify import announce, check_places, recordings_of
 from kbinn_tf.cli.models import load_problem, source_of
 from kbinn_tf.cli.process import FAILED, writing
 from kbinn_tf.cli.request import Request, command_line
+from kbinn_tf.files.result_file import MODEL_FILE
 from kbinn_tf.files.writing import write_new
 from kbinn_tf.model.system import System, names
-
-_MODEL = "model.py"
 
 
 def discover(request: Request) -> int:
     given = _listed(request.flags.get("terms", ()))
-    check_places(request, _MODEL)
+    check_places(request, MODEL_FILE)
     system, own = load_problem(request)
     check_exports(request, system)
     source, variable = source_of(request)
@@ -35,8 +34,8 @@ def discover(request: Request) -> int:
     with writing():
         folder = folders.output_folder(request, system.name)
         found.save(folder, command_line(request.flags))
-        write_new(folder / _MODEL, source + completion(found, variable[0]).encode() + _forgotten(variable[1:]))
-    say(f"Report: {folder / 'report.html'}\nModel: {folder / _MODEL}")
+        write_new(folder / MODEL_FILE, source + completion(found, variable[0]).encode() + _forgotten(variable[1:]))
+    say(f"Report: {folder / 'report.html'}\nModel: {folder / MODEL_FILE}")
     if found.result.status == "failed":
         return FAILED
     export_all(request, found.result, request.export_dir)

@@ -32,28 +32,38 @@ def check_exports(request: Request, system: System) -> None:
         from kbinn_tf.export.tracking import walks_of
 
         walks_of(system, request.track)
+    check_export_places(request, system)
     if request.export_c:
-        from kbinn_tf.export.c.source import check_c_form, file_names
+        from kbinn_tf.export.c.source import check_c_form
 
-        folders.check_writable(request.export_c, "export_c")
-        for path in filter(os.path.lexists, (request.export_c / name for name in file_names(system))):
-            raise InputError(f"{path} exists and is not overwritten. Give another --export_c.")
         check_c_form(system, len(request.track))
     if any(request.levels.values()):
         from kbinn_tf.export.overrides import levels_of
 
         levels_of(system, **request.levels)
+    if "export_fmu" in request.files:
+        from kbinn_tf.export.c.arithmetic import check_equations
+
+        check_equations(system)
+    _operating_point(request, system)
+
+
+def check_export_places(request: Request, system: System) -> None:
+    """The part that needs only the system's name and its inputs."""
+    if request.export_c:
+        from kbinn_tf.export.c.source import file_names
+
+        folders.check_writable(request.export_c, "export_c")
+        for path in filter(os.path.lexists, (request.export_c / name for name in file_names(system))):
+            raise InputError(f"{path} exists and is not overwritten. Give another --export_c.")
     for flag, path in request.files.items():
         if flag == "export_fmu":
-            from kbinn_tf.export.c.arithmetic import check_equations
             from kbinn_tf.export.fmu import fmu_path
 
             path = fmu_path(path, system)
-            check_equations(system)
         folders.check_writable(path.parent, flag)
         if os.path.lexists(path):
             raise InputError(f"{path} exists and is not overwritten. Give another --{flag}.")
-    _operating_point(request, system)
     if "bode" in request.files and not system.inputs:
         raise InputError(f'"{system.name}" has no inputs, so it has no frequency response. Leave out --bode.')
 

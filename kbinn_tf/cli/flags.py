@@ -11,7 +11,7 @@ from kbinn_tf.cli.flagfiles import expand_flagfiles
 from kbinn_tf.cli.words import attach_words
 from kbinn_tf.systems import NAMES
 
-MODES = ("identify", "discover", "simulate", "estimate", "export", "plan", "validate")
+MODES = ("identify", "discover", "simulate", "estimate", "export", "plan", "validate", "complete", "black_box")
 _USAGE = """\
 Find the parameters of a differential equation from noisy recordings.
 
@@ -21,6 +21,8 @@ Find the parameters of a differential equation from noisy recordings.
   kbinn --petab=problem.yaml
   kbinn --system=my_model.py --data="logs/*.csv" --each --workers=2
   kbinn --system=my_model.py --mode=discover --data=a.csv --terms="v=x**3,sign(v)"
+  kbinn --system=my_model.py --mode=complete --data=a.csv
+  kbinn --mode=black_box --data=a.csv --inputs=valve --outputs=level,flow
   kbinn --system=my_model.py --mode=simulate --duration=10 --sample_time=0.01
   kbinn --system=my_model.py --mode=estimate --data=new.csv
   kbinn --system=my_model.py --mode=export --result=runs/fit --export_c=firmware
@@ -39,8 +41,8 @@ _FLAGS: dict[str, list[tuple[str, type, str]]] = {
         (
             "mode",
             str,
-            "identify (default), discover (missing terms), simulate, estimate (an export on new data), export, plan "
-            "(an experiment) or validate (a saved fit on new data).",
+            "identify (default), discover (missing terms), complete (whatever is missing), black_box (no equations), "
+            "simulate, estimate (an export on new data), export, plan (an experiment) or validate (a saved fit).",
         ),
         ("guess", list, "Other guesses, as k=2,c=0.1 or inertia=[1,2,3],mixer[0,1]=4. In a simulation, the values."),
         ("fix", list, "Parameters to hold at a value, as m=1.5."),
@@ -109,6 +111,16 @@ _FLAGS: dict[str, list[tuple[str, type, str]]] = {
             int,
             "Also all monomials in the states and inputs up to this degree, for the states of --terms or else all.",
         ),
+    ],
+    "A black box": [
+        (
+            "inputs",
+            list,
+            'The names of its inputs, as valve,pump or "valve [%]". Each reads its column; see --columns.',
+        ),
+        ("outputs", list, "Likewise its outputs."),
+        ("states", int, "The order of its linear part. By default the data chooses."),
+        ("linear", bool, "Add nothing that is not linear."),
     ],
     "Estimation": [
         ("smooth", bool, "Use the later samples too for the state at each time, and not only the earlier ones."),

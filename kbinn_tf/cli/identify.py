@@ -60,6 +60,10 @@ def check_places(request: Request, *more: str) -> None:
     check_system(request)
     if not request.data and not request.petab and name not in systems.NAMES:
         raise InputError(f"Give the recordings for {name} with --data, or make one with --mode=simulate.")
+    check_output(request, *more)
+
+
+def check_output(request: Request, *more: str) -> None:
     folders.check_output(request, ("result.json", "report.html", "states.png", *more))
     if request.export_dir:
         folders.check_writable(request.export_dir, "export_dir")

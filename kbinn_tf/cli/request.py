@@ -44,10 +44,27 @@ _FILE_FLAGS = (
 # may end in an index, as "mixer[0,1]" does.
 _BETWEEN_PAIRS = re.compile(r",(?![\d, ]*\] *=)(?![^,=]* where [^,=]*=)(?=[^,=]*(?:\[[\d, ]+\] *)?=)", re.IGNORECASE)
 _BETWEEN_NAMES = re.compile(r",(?![\d, ]*\])")
+_ONLY_FOR = {"plan": ("limits",), "black_box": ("inputs", "outputs", "states", "linear")}
+# The modes that export only what is asked for.
+_SEARCHING = ("discover", "complete", "black_box")
 # A flag that would have no effect is refused, because whoever gave it expects one.
 _UNUSED = {
     "identify": (*_SIMULATION, *_SEARCH, "smooth", "result"),
     "discover": (*_SIMULATION, *_BATCH, "smooth", "result"),
+    "complete": (*_SIMULATION, *_BATCH, *_SEARCH, "smooth", "result"),
+    "black_box": (
+        *_SIMULATION,
+        *_BATCH,
+        *_SEARCH,
+        "smooth",
+        "result",
+        "system",
+        "petab",
+        "guess",
+        "fix",
+        "free",
+        "doses",
+    ),
     "simulate": (
         *_SEARCH,
         *_EXPORT,
@@ -185,13 +202,18 @@ def _check_values(given: Mapping[str, Any]) -> None:
 
 
 def _check_combination(given: Mapping[str, Any], mode: str) -> None:
-    for name in (*_UNUSED[mode], *([] if mode == "plan" else ["limits"])):
+    for name in (*_UNUSED[mode], *(name for own, names in _ONLY_FOR.items() if own != mode for name in names)):
         if name in given:
             raise InputError(f"--{name} has no effect with --mode={mode}. Leave it out, or change the mode.")
     if "petab" in given:
-        for name in ("system", *(("data", "validation_data", "each") if mode in ("identify", "discover") else ())):
+        for name in ("system", *(("data", "validation_data", "each") if mode in ("identify", *_SEARCHING) else ())):
             if name in given:
                 raise InputError(f"--petab brings its own model and data, so --{name} has no effect. Leave one out.")
+    elif mode == "black_box":
+        if not {"data", "outputs"} <= given.keys():
+            raise InputError(
+                "Name the recordings and their columns, as in --data=a.csv --inputs=valve --outputs=level."
+            )
     elif "system" not in given and not (mode == "estimate" and "export_dir" in given):
         other = ", or the export with --export_dir" if mode == "estimate" else ""
         raise InputError(f"Name the model, as in --system=my_model.py or --system=double_pendulum{other}.")
@@ -200,7 +222,7 @@ def _check_combination(given: Mapping[str, Any], mode: str) -> None:
     if mode == "plan" and "result" in given and "guess" in given:
         raise InputError("--result brings its own values, so --guess has no effect. Leave one out.")
     needs = {"precision": ["export_c"], "at": ["linearise", "bode"], "controller_time": ["linearise", "bode"]}
-    if mode == "discover" or (mode == "export" and given.keys() & {"export_fmu", "linearise", "bode"}):
+    if mode in _SEARCHING or (mode == "export" and given.keys() & {"export_fmu", "linearise", "bode"}):
         needs |= {name: ["export_dir", "export_c"] for name in _TUNING}
     for name, others in needs.items():
         if name in given and not given.keys() & set(others):

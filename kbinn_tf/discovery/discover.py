@@ -43,7 +43,7 @@ def discover(
     system's fit. `progress` is called with a line about each stage; without it, a long search writes to standard error.
     """
     options = checked_options(options)
-    report = progress or _now_and_then()
+    report = progress or now_and_then("kb.discover")
     if isinstance(system, System) and has_vectors(system):
         raise InputError(
             "A search for terms takes only scalars, and no noisy inputs. Give the candidates an array of coefficients, "
@@ -129,13 +129,14 @@ def _signed(term: Term) -> str:
     return f"{'-' if term.value < 0 else '+'} {size}{'' if expression == '1' else f' * {factor}'}"
 
 
-def _now_and_then() -> Callable[[str], None]:
+def now_and_then(subject: str) -> Callable[[str], None]:
+    """A progress that writes only the lines of a long search."""
     last = time.monotonic()
 
     def report(text: str) -> None:
         nonlocal last
         if time.monotonic() - last > _QUIET_SECONDS:
             last = time.monotonic()
-            print(f"kb.discover: {text}", file=sys.stderr, flush=True)
+            print(f"{subject}: {text}", file=sys.stderr, flush=True)
 
     return report

@@ -29,7 +29,7 @@ def group_size(problem: Problem, features: list[int], fastest: float) -> int:
         or not problem.model.sensors.plain
         or problem.marked
     )
-    if group < _SMALLEST_GROUP or uneven or problem.scheduled or problem.model.triggers:
+    if group < _SMALLEST_GROUP or uneven or problem.scheduled or problem.anchored or problem.model.triggers:
         return 1
     return group if all(_is_regular(series) for series in problem.series) else 1
 

@@ -273,13 +273,13 @@ class Evidence:
         return depth
 
 
-def _settled(likelihood: Likelihood, optimum: Optimum) -> tuple[Optimum, Evidence]:
+def _settled(likelihood: Likelihood, optimum: Optimum, rounds: int) -> tuple[Optimum, Evidence]:
     """The precisions and the unknowns are maximised in turn."""
     evidence = Evidence(likelihood, optimum)
     reach = np.full(len(evidence.now), _LONGEST_STEP)
     last = 0 * evidence.now
     gain = np.inf
-    for _ in range(_MOST_ROUNDS):
+    for _ in range(rounds):
         point = evidence.best(evidence.now, evidence.chosen(evidence.now), reach)
         last_gain = gain
         gain = evidence(point) - evidence(evidence.now)
@@ -303,17 +303,17 @@ def _moved(likelihood: Likelihood, optimum: Optimum, values: np.ndarray) -> Opti
     return following._replace(history=optimum.history) if np.isfinite(following.at.log_posterior) else optimum
 
 
-def most_evident(likelihood: Likelihood, optimum: Optimum) -> Optimum:
+def most_evident(likelihood: Likelihood, optimum: Optimum, rounds: int = _MOST_ROUNDS) -> Optimum:
     """From a maximum under any precisions, that under the best ones. Its height is the marginal likelihood."""
     unknowns = likelihood.unknowns
     shrinkage = likelihood.problem.free.shrinkage
     if not shrinkage or not np.isfinite(optimum.at.log_posterior):
         return optimum
-    optimum, evidence = _settled(likelihood, optimum)
+    optimum, evidence = _settled(likelihood, optimum, rounds)
     if shrinkage.pairs:
         point = evidence.with_evident_correlations()
         if (evidence.chosen(point) != evidence.chosen(evidence.now)).any():
-            optimum, evidence = _settled(likelihood, _moved(likelihood, optimum, evidence.values_at(point)))
+            optimum, evidence = _settled(likelihood, _moved(likelihood, optimum, evidence.values_at(point)), rounds)
     at = optimum.at
     values = optimum.at.values.copy()
     try:

@@ -18,12 +18,13 @@ from kbinn_tf.estimation.unknowns import Unknowns
 from kbinn_tf.filtering.chunks import Chunks
 from kbinn_tf.filtering.forgetting import ForgettingSweep
 from kbinn_tf.filtering.sweep import Integration, Sweep
-from kbinn_tf.graph.algebra import LARGE
+from kbinn_tf.graph.expansion import functions_of
 from kbinn_tf.graph.llvm import WIDTH
 from kbinn_tf.integration.row_loop import CHUNK_ROWS
+from kbinn_tf.model.functions import TRAINED_LAYER
 from kbinn_tf.model.series import beginning, some_windows
 from kbinn_tf.problem.blocks import Information
-from kbinn_tf.problem.problem import Problem
+from kbinn_tf.problem.problem import SAMPLES_EACH, Problem
 
 # Stretches of the data, from whose scores the errors of a wrong model are estimated.
 SCORE_BLOCKS = 24
@@ -32,8 +33,6 @@ _LANES_AT_ONCE = 64
 _DEAR = 1_000_000
 # A part has this many times fewer rows, so its maximum is √3 standard errors from that of the whole.
 PARTS = 4
-# The fewest samples for each unknown in a part: the usual rule of thumb for a regression.
-_SAMPLES_EACH = 10
 # The difference step, in standard errors: for smooth equations, and for those that jump.
 # A narrow difference misses that a jump comes earlier or later, and takes a small cliff for great precision.
 _FINE = 1e-4
@@ -62,6 +61,23 @@ def fineness_of(problem: Problem) -> float:
     return _WIDE if problem.model.switches.jumps else _FINE
 
 
+def correlation_time(sizes: np.ndarray) -> float:
+    """How many samples are worth one independent one: 1 + 2Σρₖ over standardised errors, up to the first ρₖ below zero.
+
+    It is 1 unless ρ₁ is three standard errors above zero. Of several outputs, it is the geometric mean.
+    """
+    logarithms = []
+    for column in sizes.T:
+        seen = np.isfinite(column)
+        # Clipped, a few outliers cannot hide the pattern.
+        count = int(seen.sum())
+        if count > 1:
+            sums = np.fft.irfft(abs(np.fft.rfft(np.clip(column[seen], -3, 3), 2 * count)) ** 2)[:count]
+            lags = np.argmax(np.append(sums, -1) < 0) if sums[1] > 3 * sums[0] / np.sqrt(count) else 1
+            logarithms.append(np.log(2 * sums[:lags].sum() / sums[0] - 1))
+    return float(np.exp(np.nan_to_num(np.mean(logarithms or [0.0]))))
+
+
 class Likelihood:
     """Of the records, or with `group` of their averages over so many rows. With a `share`, of that part of each.
 
@@ -87,7 +103,9 @@ class Likelihood:
         self._by_block: dict[int, SampleLikelihood] = {}
         self.rows = len(self._chunks.outputs)
         self.dear = self.rows * self.problem.model.states**2 > _DEAR
-        self.large = self.problem.model.states >= LARGE and (self.dear or share < 1)
+        self.large = self.problem.model.large and (self.dear or share < 1)
+        # Whether its maximum lies at the end of long and curved valleys.
+        self.sloppy = any(each.form.kind == TRAINED_LAYER for each in functions_of(self.problem.system))
         self._block_rows = -(-self.rows // SCORE_BLOCKS)
         self._usual_substeps = 0
 
@@ -118,8 +136,8 @@ class Likelihood:
     def part(self) -> "Likelihood | None":
         """Of a part of each record, if that can lead a large model's way. A dear part has a part too."""
         share = self._share / PARTS
-        enough = share * self.problem.samples / self._group >= _SAMPLES_EACH * self.unknowns.fitted.sum()
-        worthwhile = self.problem.model.states >= LARGE and (self.dear or self._share == 1)
+        enough = share * self.problem.samples / self._group >= SAMPLES_EACH * self.unknowns.fitted.sum()
+        worthwhile = self.problem.model.large and (self.dear or self._share == 1)
         if not (enough and worthwhile) or self._chunks.scheduled:
             return None
         return Likelihood(self.unknowns, self.integration, self.robust, self._group, share).with_slack(self.slack)
@@ -221,20 +239,8 @@ class Likelihood:
         return np.nansum(sizes**2, axis=0) / np.isfinite(sizes).sum(axis=0)
 
     def correlation_time(self, values: np.ndarray) -> float:
-        """How many samples are worth one independent one: 1 + 2Σρₖ over the innovations, up to the first ρₖ below zero.
-
-        It is 1 unless ρ₁ is three standard errors above zero. Of several outputs, it is the geometric mean.
-        """
-        logarithms = []
-        for column in self._sizes(values).T:
-            seen = np.isfinite(column)
-            # Clipped, a few outliers cannot hide the pattern.
-            count = int(seen.sum())
-            if count > 1:
-                sums = np.fft.irfft(abs(np.fft.rfft(np.clip(column[seen], -3, 3), 2 * count)) ** 2)[:count]
-                lags = np.argmax(np.append(sums, -1) < 0) if sums[1] > 3 * sums[0] / np.sqrt(count) else 1
-                logarithms.append(np.log(2 * sums[:lags].sum() / sums[0] - 1))
-        return float(np.exp(np.nan_to_num(np.mean(logarithms or [0.0]))))
+        """Of the innovations."""
+        return correlation_time(self._sizes(values))
 
     def _sizes(self, values: np.ndarray) -> np.ndarray:
         """The innovations in their standard deviations, [rows, outputs]. NaN where there is no plain sample."""
@@ -256,7 +262,7 @@ class Likelihood:
         lasting = 1 + int(np.sum(~np.isin(entries.max(axis=0), self.unknowns.initial_entries)))
         # They fill the last vector for nothing.
         lasting += -lasting % WIDTH
-        if self.problem.model.states < LARGE or self._chunks.scheduled or len(lanes) <= lasting:
+        if not self.problem.model.large or self._chunks.scheduled or len(lanes) <= lasting:
             return self._sweep(lanes)
         fading = np.vstack([lanes[:1], lanes[lasting:]])
         return ForgettingSweep(self._chunks, self._sweep(lanes[:lasting]), self._sweep(fading))

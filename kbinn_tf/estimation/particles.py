@@ -195,7 +195,7 @@ def obstacle_of(problem: Problem, integration: Integration | None = None, robust
         "parameters that vary in a population": bool(problem.free.shrinkage.populations),
         "windows": problem.window < np.inf,
         "counts below a detection limit": any(each.censored[:, counts].any() for each in problem.series),
-        f"more than {LARGE - 1} states": problem.model.states >= LARGE,
+        f"more than {LARGE - 1} states": problem.model.large,
     }
     obstacles = [name for name, present in found.items() if present]
     if obstacles:

@@ -11,7 +11,6 @@ from kbinn_tf.estimation.curvature import inverse_information
 from kbinn_tf.estimation.likelihood import Evaluation, Likelihood
 from kbinn_tf.estimation.scoring import Optimum, maximise
 from kbinn_tf.estimation.unknowns import Unknowns
-from kbinn_tf.graph.algebra import LARGE
 
 
 def starting_values(likelihood: Likelihood, exactly: bool = False) -> np.ndarray:
@@ -130,7 +129,7 @@ def _may_be_exact(at: Evaluation, likelihood: Likelihood) -> bool:
     """
     unknowns = likelihood.unknowns
     vanished = vanished_sensors(at, unknowns)
-    if vanished.any() or unknowns.problem.model.states >= LARGE:
+    if vanished.any() or unknowns.problem.model.large:
         exact = at.values.copy()
         exact[unknowns.process] = 0.0
         exact[unknowns.noise] += vanished * unknowns.first[unknowns.noise]

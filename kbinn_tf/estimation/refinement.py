@@ -170,7 +170,7 @@ def integration_for(problem: Problem, estimate: Estimate, states: np.ndarray, fe
     # Stuck at a jump, as under dry friction, every substep is the shortest one.
     shortest = 1e-2 if problem.model.sticks else 1e-3
     relative = min(accuracy, 1e-6) if problem.certain and not problem.model.switches.jumps else None
-    return Integration(stiff, accuracy * scales.size, spacing * shortest, group, relative)
+    return Integration(stiff, accuracy * scales.size, spacing * shortest, group, relative, alone=problem.anchored)
 
 
 def with_cheaper_integrator(likelihood: Likelihood) -> Likelihood:

@@ -6,6 +6,7 @@ damps. `problem.sensor_inverse` and `problem.steady` solve many tiny problems si
 first for least squares, the second for a root that keeps the conserved totals.
 """
 
+from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
@@ -36,6 +37,15 @@ _UNDERSHOT = 1.25
 # In multiples of this step and of the one before. Eight lanes cost about as much as one.
 _LONGER_STEPS = ((1, 0), (2, 0), (4, 0), (1, 0.5), (2, 0.5), (1, 1), (2, 1), (2, 2))
 
+# A factor on the damping, and a share of the step before. The bold ones share a vector, since they may diverge.
+_DAMPED_STEPS = ((1 / 30, 0), (1 / 5, 0), (1 / 3, 0.7), (1, 1), (1, 0), (2, 0.6), (5, 0), (30, 0))
+# The first damping, as a share of the usual curvature, and the most steps. The least damping is a thousand roundings.
+_FROM_AFAR = 1e-3, 150
+_FROM_NEARBY = 1e-6, 25
+_LEAST_DAMPING = 1e-13
+# Such a climb also ends once so many steps have each gained less than its tolerance.
+_CREEPING_STEPS = 5
+
 
 class Optimum(NamedTuple):
     at: Evaluation
@@ -62,6 +72,8 @@ def maximise(
     unknowns = likelihood.unknowns
     fineness = likelihood.fineness
     tolerance *= likelihood.slack
+    if likelihood.sloppy:
+        return _damped(likelihood, values, fitted, tolerance, information)
     steps = difference_steps(unknowns, values, information, fineness)
     now = likelihood.evaluate(values, steps * fitted)
     history = [now.log_posterior]
@@ -135,6 +147,69 @@ def maximise(
             now = wide if np.isfinite(wide.log_posterior) else now
     steps = difference_steps(unknowns, now.values, now.information, fineness)
     return Optimum(now, steps, remaining, history, fitted, cut=remaining >= tolerance and must_stop())
+
+
+def _damped(
+    likelihood: Likelihood, values: np.ndarray, fitted: np.ndarray, tolerance: float, information: Information | None
+) -> Optimum:
+    """Levenberg's steps, for the long and curved valleys of a network's weights, which a box follows only slowly.
+
+    Several dampings are compared side by side, since that costs far less than the derivatives.
+    """
+    unknowns = likelihood.unknowns
+    steps = difference_steps(unknowns, values, information, likelihood.fineness)
+    now = likelihood.evaluate(values, steps * fitted)
+    history = [now.log_posterior]
+    damping, most = _FROM_AFAR if information is None else _FROM_NEARBY
+    last = np.zeros(len(values))
+    remaining = np.inf
+    for _ in range(most if np.isfinite(now.log_posterior) else 0):
+        report_step(len(history), -now.log_posterior)
+        step_at = _damped_steps(unknowns, now, fitted)
+        remaining = _gain(now, step_at(_LEAST_DAMPING))
+        if len(history) > _CREEPING_STEPS:
+            remaining = min(remaining, (history[-1] - history[-1 - _CREEPING_STEPS]) / _CREEPING_STEPS)
+        if remaining < tolerance or damping > 1 / _LEAST_DAMPING or must_stop():
+            break
+        moves = [step_at(damping * factor) + share * last for factor, share in _DAMPED_STEPS]
+        trials = np.clip(now.values + np.array(moves), unknowns.lower, unknowns.upper)
+        heights = likelihood.compare(trials)
+        best = int(np.argmax(heights))
+        steps = difference_steps(unknowns, trials[best], now.information, likelihood.fineness)
+        rises = heights[best] > now.log_posterior
+        trial = likelihood.evaluate(trials[best], steps * fitted, 10 * now.substeps + 10_000) if rises else now
+        if trial.log_posterior > now.log_posterior:
+            damping = max(damping * _DAMPED_STEPS[best][0], _LEAST_DAMPING)
+            last = (trial.values - now.values) * ~unknowns.variances
+            now = trial
+            history.append(now.log_posterior)
+        else:
+            damping *= _DAMPED_STEPS[-1][0] ** 2
+    steps = difference_steps(unknowns, now.values, now.information, likelihood.fineness)
+    return Optimum(now, steps, remaining, history, fitted, cut=remaining >= tolerance and must_stop())
+
+
+def _damped_steps(unknowns: Unknowns, at: Evaluation, fitted: np.ndarray) -> Callable[[float], np.ndarray]:
+    """From a damping to its step. That is a share of the usual curvature, with each unknown in units of its size."""
+    curvature = at.information.diagonal
+    pressed = np.where(at.gradient > 0, at.values >= unknowns.upper, at.values <= unknowns.lower)
+    moving = fitted & (curvature > 0) & ~pressed
+    damped = moving & ~unknowns.variances
+    size = np.where(damped, np.maximum(abs(at.values), unknowns.scale), 1.0)
+    size[np.flatnonzero(unknowns.problem.free.weights)] = 1.0
+    pull = damped * np.mean((curvature * size**2)[damped]) / size**2 if damped.any() else 0.0
+    information = at.information.scaled(1.0 * moving)
+    # A variance falls by a factor, and so never reaches zero in one step.
+    least = np.where(unknowns.variances, np.expm1(-_VARIANCE_REACH) * at.values, -np.inf)
+
+    def step_at(damping: float) -> np.ndarray:
+        ridge = np.where(moving, damping * pull + _LEAST_DAMPING * curvature, 1.0)
+        try:
+            return np.maximum(information.plus(ridge).solve(at.gradient * moving)[0], least) * moving
+        except np.linalg.LinAlgError:
+            return np.zeros(len(moving))
+
+    return step_at
 
 
 def _further(likelihood: Likelihood, at: Evaluation, step: np.ndarray, last: np.ndarray) -> np.ndarray:

@@ -125,7 +125,7 @@ class Unknowns:
             room = np.minimum(mean - model.lower, model.upper - mean)
             spread = spread * np.minimum(room / self.estimate.scales.size, 1.0) ** 2
         declared = problem.starts.variance[:, None]
-        variance = np.where(np.isnan(declared), spread, declared)
+        variance = np.where(np.isnan(declared), spread, declared) * (not problem.anchored)
         return Start(*(np.swapaxes(part, 1, 2) for part in (parameters, process, noise, mean, variance)))
 
     def by_record(self, values: np.ndarray) -> list[Start]:

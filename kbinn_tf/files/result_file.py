@@ -8,10 +8,14 @@ from pathlib import Path
 from typing import Any, TypeVar
 
 from kbinn_tf.base.errors import InputError
+from kbinn_tf.model.functions import BEND, TRAINED_LAYER
 
 NAME = "result.json"
-FORMAT = 2
-# A result without these parts of its posterior is written in format 1, which earlier releases read too.
+# Beside it, where a search has added to the model.
+MODEL_FILE = "model.py"
+FORMAT = 3
+# A result is written in the earliest format that holds it, which earlier releases read too. These parts of a posterior
+# need format 2, and a network with a trained hidden layer or a bend needs 3.
 _SINCE_2 = {"correlations", "units"}
 # JSON has no such numbers. Python's float() and JavaScript's Number() both read these spellings.
 _NOT_FINITE = ("NaN", "Infinity", "-Infinity")
@@ -21,7 +25,9 @@ Stored = TypeVar("Stored")
 
 
 def json_bytes(result: Any) -> bytes:
-    version = 1 if _SINCE_2.isdisjoint(result.posterior) else FORMAT
+    version = 1 if _SINCE_2.isdisjoint(result.posterior) else 2
+    if any(each.kind == TRAINED_LAYER or each.shape == BEND for each in result.functions.values()):
+        version = 3
     return (json.dumps({"format": version} | _plain(result), indent=2, allow_nan=False) + "\n").encode()
 
 

@@ -14,7 +14,7 @@ from kbinn_tf.model.series import Series
 from kbinn_tf.problem.timeline import parameters_read, rows_of, step_rows, timeline_of
 
 # In front of the step's own columns: the record's place in the chunk, and 1 where it begins or −1 where a window
-# does. With a schedule also 1 at each of the record's own rows, as against its instants.
+# does. With a schedule also 1 at each of the record's own rows, as against its instants. Anchors come last.
 LABELS = 3
 
 
@@ -42,6 +42,7 @@ class Chunks:
         self.edges = np.cumsum([0, *(len(each.time) for each in series)])
         self.outputs = series[0].outputs if len(series) == 1 else np.concatenate([each.outputs for each in series])
         self.marked = series[0].marks is not None
+        self.anchored = series[0].anchors is not None
         self.censored = np.concatenate([each.censored for each in series])
         self.blocks: list[Block] = []
         self._kept: dict[int, np.ndarray] = {}
@@ -69,7 +70,10 @@ class Chunks:
                 edge = self.edges[block.records.start + slot]
                 rows = np.arange(max(block.rows.start - edge, 0), min(block.rows.stop - edge, len(series.time)))
                 labels = np.full(len(rows), slot), _beginnings(series)[rows], np.ones(len(rows))
-                parts.append(np.column_stack([*labels, plain_rows(series, slice(int(rows[0]), rows[-1] + 1))]))
+                anchors = [] if series.anchors is None else [series.anchors[rows]]
+                parts.append(
+                    np.column_stack([*labels, plain_rows(series, slice(int(rows[0]), rows[-1] + 1)), *anchors])
+                )
             self._kept[block.rows.start] = np.concatenate(parts)[:, :, None]
         return self._kept[block.rows.start]
 
@@ -85,6 +89,11 @@ class Chunks:
             last = read[:, :, 0], self._table(series, parameters[:, :, :1])
             self._tables[block.rows.start] = last
         return last[1]
+
+    def like_the_first(self, parameters: np.ndarray) -> np.ndarray:
+        """Which lanes of parameters [records, parameters, lanes] have the instants of the first."""
+        read = parameters[:, self._read]
+        return (read == read[:, :, :1]).all(axis=(0, 1))
 
     def size(self, block: Block) -> int:
         """About how many rows and instants the block has."""
@@ -104,7 +113,10 @@ class Chunks:
             labels[np.arange(len(rows))[:, None], position, 1] = np.minimum(_beginnings(series), 0)
             labels[:, 0, 1] = 1
             labels[np.arange(len(rows))[:, None], position, 2] = 1
-            parts.append(np.concatenate([labels, rows], axis=2))
+            anchors = np.zeros((*rows.shape[:2], self.model.states * self.anchored))
+            if series.anchors is not None:
+                anchors[np.arange(len(rows))[:, None], position] = series.anchors
+            parts.append(np.concatenate([labels, rows, anchors], axis=2))
             positions.append(position + count)
             count += rows.shape[1]
         return ScheduledRows(np.moveaxis(np.concatenate(parts, axis=1), 0, 2), np.concatenate(positions, axis=1).T)

@@ -11,7 +11,7 @@ import numpy as np
 import tensorflow as tf
 
 from kbinn_tf.filtering.density import below_limit
-from kbinn_tf.graph.algebra import LARGE, apply, mirrored, product, transpose
+from kbinn_tf.graph.algebra import apply, mirrored, product, transpose
 from kbinn_tf.graph.linearisation import Model
 from kbinn_tf.graph.moments import Moments, moments_of
 from kbinn_tf.graph.rotations import turn_between
@@ -120,7 +120,7 @@ def conditioned(
         left = joint.covariance[row] * tf.where(reading.missing, _float(1), lesson.left)
         own = np.arange(left.shape[0]) == row
         covariance = tf.where(own[:, None, None], left[None], tf.where(own[:, None], left[:, None], covariance))
-    if model.states >= LARGE:
+    if model.large:
         covariance = mirrored(covariance)
     if reading.unit is not None:
         innovation = innovation / reading.unit

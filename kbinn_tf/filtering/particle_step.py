@@ -12,7 +12,7 @@ import tensorflow as tf
 
 from kbinn_tf.filtering.density import Kinds, log_density
 from kbinn_tf.filtering.step import Draws, FilterConstants, Interval, interval_of, marks_of, predict, row_size, update
-from kbinn_tf.graph.algebra import LARGE, apply, identity, product, root
+from kbinn_tf.graph.algebra import apply, identity, product, root
 from kbinn_tf.graph.linearisation import Model, once_per_model
 from kbinn_tf.graph.moments import axis_points, skewed
 from kbinn_tf.integration.packing import Packing
@@ -126,7 +126,7 @@ def particle_steps(model: Model, integrator: Any, scheduled: bool, marked: bool,
         return [flattened(after), weighed_fields(model).packed(kept)]
 
     sizes = sum(Particle.sizes(n)), sum(constant_sizes), LABELS + columns + q * (n + 1)
-    return Steps(RowLoop(move, (*sizes, n), large=n >= LARGE), RowLoop(weigh, sizes, large=n >= LARGE))
+    return Steps(RowLoop(move, (*sizes, n), large=model.large), RowLoop(weigh, sizes, large=model.large))
 
 
 def _guided(

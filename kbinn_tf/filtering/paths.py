@@ -11,7 +11,7 @@ from kbinn_tf.filtering.bends import Points, gaussian_step, probe_count
 from kbinn_tf.filtering.chunks import scheduled_rows
 from kbinn_tf.filtering.step import Draws, FilterConstants, interval_of, predict, row_size, shifted
 from kbinn_tf.filtering.sweep import Start, substep_budget
-from kbinn_tf.graph.algebra import LARGE, apply, root
+from kbinn_tf.graph.algebra import apply, root
 from kbinn_tf.graph.linearisation import Model, once_per_model
 from kbinn_tf.graph.moments import axis_points, skewed
 from kbinn_tf.integration.integrators import explicit_step, exponential_step
@@ -136,4 +136,4 @@ def _path_loop(model: Model, integrator: Any, scheduled: bool, matched: bool) ->
         return [tf.concat([left, state, tf.maximum(size, tf.abs(state))], 0), state]
 
     sizes = 1 + 2 * n, model.parameters + model.sources + 2, 1 + row_size(model, scheduled) + n
-    return RowLoop(advance, sizes, large=n >= LARGE)
+    return RowLoop(advance, sizes, large=model.large)

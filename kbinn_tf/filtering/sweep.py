@@ -9,11 +9,17 @@ import tensorflow as tf
 
 from kbinn_tf.filtering.chunks import LABELS, Block, Chunks, scheduled_rows
 from kbinn_tf.filtering.step import RELATIVE, Draws, FilterConstants, interval_of, predict, row_size, update
-from kbinn_tf.graph.algebra import LARGE, identity, product
+from kbinn_tf.graph.algebra import identity, product
 from kbinn_tf.graph.linearisation import Model, once_per_model
 from kbinn_tf.graph.llvm import WIDTH
 from kbinn_tf.graph.moments import few_draws
-from kbinn_tf.integration.integrators import MAX_TURN, explicit_step, exponential_step, rosenbrock_step
+from kbinn_tf.integration.integrators import (
+    MAX_TURN,
+    explicit_mean_step,
+    explicit_step,
+    exponential_step,
+    rosenbrock_step,
+)
 from kbinn_tf.integration.packing import Packing
 from kbinn_tf.integration.row_loop import CHUNK_ROWS, RowLoop
 from kbinn_tf.model.series import Series
@@ -42,6 +48,7 @@ class Integration:
     relative: float | None = None  # with it, a state that is certain is integrated alone, to this share of its value
     turn: float = MAX_TURN
     sampled: bool = False  # whether the moments of f and g come from draws
+    alone: bool = False  # whether a state that is certain is worth a loop of its own even without `relative`
 
     @property
     def extended(self) -> "Integration":
@@ -113,8 +120,10 @@ class Sweep:
 
         def loop_with(integrator: Any) -> FilterLoop:
             sampled = integration.sampled and uncertain
-            mean_only = blind or integrator is rosenbrock_step
-            return filter_loop(model, integrator, chunks.scheduled, chunks.marked, sampled, mean_only)
+            mean_only = blind or integrator is rosenbrock_step or (integration.alone and not uncertain)
+            if mean_only and integrator is explicit_step:
+                integrator = explicit_mean_step
+            return filter_loop(model, integrator, chunks.scheduled, chunks.marked, sampled, mean_only, chunks.anchored)
 
         certain = integration.relative is not None and not uncertain and loop_with(rosenbrock_step).run.native
         self._loop = loop_with(rosenbrock_step if certain else integration.integrator)
@@ -177,17 +186,26 @@ class Sweep:
         chunks = self._chunks
         if not chunks.scheduled:
             return self._run(chunks.chunk(block)[cut], wanted, block.records, budget)
-        pieces = []
+        parameters = self._parameters[block.records]
         together = max(_ORDERED_AT_ONCE // chunks.size(block), WIDTH)
-        for first in range(0, self._carried.shape[1], together):
-            lanes = slice(first, first + together)
-            rows, position = chunks.table(block, self._parameters[block.records, :, lanes])
+        # Most lanes move no instant, and share one table. A few would cost more in calls than they save.
+        alike = chunks.like_the_first(parameters) & (self.lanes > together)
+        others = np.flatnonzero(~alike)
+        found = np.empty((block.rows.stop - block.rows.start, wanted.size, self.lanes))
+        for lanes in filter(len, [np.flatnonzero(alike), *np.split(others, range(together, len(others), together))]):
+            rows, position = chunks.table(block, parameters[:, :, lanes])
             kept = self._run(rows, wanted, block.records, budget, lanes)
-            pieces.append(np.take_along_axis(kept, position[:, None], axis=0))
-        return np.concatenate(pieces, axis=2)
+            shared = position.shape[1] == 1
+            found[..., lanes] = kept[position[:, 0]] if shared else np.take_along_axis(kept, position[:, None], axis=0)
+        return found
 
     def _run(
-        self, rows: np.ndarray, wanted: Packing, records: slice = _ALL, budget: int | None = None, lanes: slice = _ALL
+        self,
+        rows: np.ndarray,
+        wanted: Packing,
+        records: slice = _ALL,
+        budget: int | None = None,
+        lanes: slice | np.ndarray = _ALL,
     ) -> np.ndarray:
         """[rows, wanted, lanes]. The substeps that are left come first, in what is carried and in what is kept."""
         carried = self._carried[:, lanes]
@@ -196,9 +214,10 @@ class Sweep:
             chunk = rows[first : first + CHUNK_ROWS]
             allowed = substep_budget(self._chunks.model, len(chunk), budget)
             carried[0] = allowed
-            kept = self._loop.run(carried, self._constants[records, :, lanes], chunk, wanted.size)
+            kept = self._loop.run(carried, self._constants[records][:, :, lanes], chunk, wanted.size)
             self.substeps = max(self.substeps, int(allowed - kept[-1, 0].min()))
             pieces.append(kept)
+        self._carried[:, lanes] = carried
         return pieces[0] if len(pieces) == 1 else np.concatenate(pieces)
 
 
@@ -240,7 +259,7 @@ def blind_means(
     model: Model, series: Sequence[Series], lanes: Sequence[Sequence[Start]], integration: Integration
 ) -> np.ndarray:
     """[lanes, all the rows, states], for records without samples. Each lane has a Start for each record."""
-    if model.states < LARGE:
+    if not model.large:
         # Another loop would take longer to compile than these take to run.
         return np.array([np.vstack([run.mean for run in tracks(model, series, own, integration)]) for own in lanes])
     chunks = Chunks(model, series)
@@ -284,13 +303,14 @@ def forecasts(
 
 @once_per_model
 def filter_loop(
-    model: Model, integrator: Any, scheduled: bool, marked: bool, sampled: bool, certain: bool
+    model: Model, integrator: Any, scheduled: bool, marked: bool, sampled: bool, certain: bool, anchored: bool
 ) -> FilterLoop:
     """If the state is `certain`, as `rosenbrock_step` needs it, no matrix is carried or kept.
 
     The transition is that since the record's last own row.
     """
     n = model.states
+    columns = LABELS + row_size(model, scheduled, marked)
     draws = Draws(few_draws(n)) if sampled else None
     absent = [*(_MATRICES if certain else ()), *(() if model.triggers else ["last_crossing"])]
     constants = Packing(
@@ -335,7 +355,7 @@ def filter_loop(
         )
         _, beginning, own_row = tf.unstack(row[:LABELS])
         opens = beginning > 0
-        span = interval_of(model, row[LABELS:], marked)
+        span = interval_of(model, row[LABELS:columns], marked)
         mean = tf.where(before["substeps_left"] < 0, np.float64("nan"), tf.where(opens, given["mean"], before["mean"]))
         if certain:
             nothing = tf.zeros([n, n, tf.shape(row)[1]], tf.float64)
@@ -347,6 +367,9 @@ def filter_loop(
             widening = identity(n) * given["reopened"] * tf.maximum(-beginning, 0)
             prior = prior._replace(covariance=prior.covariance + widening)
         step = update(model, prior, span, setting)
+        if anchored:
+            anchors = row[columns:]
+            step = step._replace(mean=tf.where((beginning < 0) & tf.math.is_finite(anchors), anchors, step.mean))
 
         transition = prior.transition
         if scheduled and not certain:
@@ -367,7 +390,11 @@ def filter_loop(
         after = found if certain else found | {"transition": tf.where(own_row > 0, identity(n), transition)}
         return [carried.packed(after), kept.packed(found)]
 
-    sizes = carried.size, constants.size, LABELS + row_size(model, scheduled, marked)
+    sizes = carried.size, constants.size, columns + n * anchored
+    large = model.large and integrator not in (rosenbrock_step, explicit_mean_step)
     return FilterLoop(
-        RowLoop(advance, sizes, large=n >= LARGE and integrator is not rosenbrock_step), constants, carried, kept
+        RowLoop(advance, sizes, large, width=2 * WIDTH if integrator is explicit_mean_step else WIDTH),
+        constants,
+        carried,
+        kept,
     )

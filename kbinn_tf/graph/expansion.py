@@ -15,7 +15,8 @@ import tensorflow as tf
 from kbinn_tf.base import limits
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.graph.equation import Equation
-from kbinn_tf.graph.forms import Form, form_of
+from kbinn_tf.graph.forms import Form
+from kbinn_tf.graph.network_forms import form_of
 from kbinn_tf.graph.sensors import shapes_of
 from kbinn_tf.graph.tracing import Values
 from kbinn_tf.model.components import with_wholes
@@ -50,7 +51,7 @@ def expanded(system: System) -> System:
     count = sum(isinstance(each, Weight) for each in parameters)
     if count > limits.MAX_WEIGHTS:
         raise InputError(
-            f'System "{system.name}": its functions have {count:,} weights; the limit is {limits.MAX_WEIGHTS}. '
+            f'System "{system.name}": its functions have {count:,} weights; the limit is {limits.MAX_WEIGHTS:,}. '
             "Use fewer or smaller ones."
         )
     plain = dataclasses.replace(system, parameters=parameters)

@@ -9,7 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import tensorflow as tf
 
-from kbinn_tf.graph.algebra import floats
+from kbinn_tf.graph.algebra import LARGE, floats
 from kbinn_tf.graph.compiler import graph_function
 from kbinn_tf.graph.freezing import arguments_of_system, frozen_system
 from kbinn_tf.graph.sensors import Sensors
@@ -49,6 +49,8 @@ class Model:
         outputs = names(system.outputs)
         parameters = names(system.parameters)
         self.states = len(states)
+        # Its covariance is then compiled as loops, and so dear that the search saves passes. See docs/method.md.
+        self.large = self.states >= LARGE
         self.outputs = len(outputs)
         self.inputs = len(system.inputs)
         self.parameters = len(parameters)

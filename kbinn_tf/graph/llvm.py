@@ -29,6 +29,8 @@ from kbinn_tf.graph.scalars import (
 
 # Four doubles fill an AVX register. LLVM splits them on processors with narrower ones.
 WIDTH = 4
+# Lanes that a loop over particles takes together. One register's steps would each wait for the one before.
+WIDE = 4 * WIDTH
 
 _BINARY = {
     Op.ADD: "fadd contract",
@@ -302,7 +304,7 @@ class Assembly:
             return self._binary(op, *map(self.value, parts))
         if op in _COMPOSED:
             return _COMPOSED[op](self._apply, *parts)
-        if op in SERIES and self.width > WIDTH:
+        if op in SERIES and self.width >= WIDE:
             return SERIES[op](self._apply, *parts)
         if op is Op.POW and parts[1] in range(2, 9):
             return functools.reduce(functools.partial(self._apply, Op.MUL), [parts[0]] * int(parts[1]))

@@ -57,6 +57,8 @@ _ELEMENTWISE = {op.value: op for op in Op}
 _OF_A_TABLE = {op.value: op for op in TableOp}
 # With fewer terms in its average entry, most of the work in a product's tiles would be on zeros.
 _FEWEST_TERMS = 3
+# Of a ufunc, beside its result: 63 in NumPy 2, and this many before.
+_MOST_OPERANDS = 31
 
 
 def _guarded(f: Any, zero_if: Scalar, value: Scalar) -> Scalar:
@@ -251,9 +253,14 @@ class Unroller(Builder):
         return value
 
     def _reduced(self, op: Op, values: np.ndarray, axes: tuple[int, ...]) -> np.ndarray:
+        def total(*terms: Scalar) -> Scalar:
+            return functools.reduce(functools.partial(self.apply, op), terms)
+
         for axis in sorted(axes, reverse=True):
             parts = [np.take(values, [index], axis).squeeze(axis) for index in range(values.shape[axis])]
-            values = _each(lambda *terms: functools.reduce(functools.partial(self.apply, op), terms), parts)
+            while len(parts) > _MOST_OPERANDS:
+                parts[:_MOST_OPERANDS] = [_each(total, parts[:_MOST_OPERANDS])]
+            values = _each(total, parts)
         return values
 
     def _loop(self, condition: Any, body: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:

@@ -79,9 +79,7 @@ def explicit_step(
     half = step / 2
     k1 = field.rate(mean, at)
     k2, jacobian, noise = field.linearise(mean + half * k1, at + half)
-    k3 = field.rate(mean + half * k2, at + half)
-    k4 = field.rate(mean + step * k3, at + step)
-    result = mean + step / 6 * (k1 + 2 * (k2 + k3) + k4)
+    result, excess, crossed = _runge_kutta(field, mean, at, step, tolerance, k1, k2)
 
     turn = step * _pace(jacobian)
     # Beside a root's infinite slope even the shortest step is too long; Φ must stay bounded there.
@@ -90,14 +88,35 @@ def explicit_step(
     midway = unit + product(scaled, unit + product(scaled / 2, unit + scaled / 3))
     noise = noise * (step / 6)
     covariance = sandwich(midway, sandwich(midway, covariance + noise) + 4 * noise) + noise
+    return TrialStep(result, covariance, product(midway, midway), excess, turn / tolerance.turn, crossed)
+
+
+def explicit_mean_step(
+    field: Field, mean: tf.Tensor, covariance: tf.Tensor, at: tf.Tensor, step: tf.Tensor, tolerance: Tolerance
+) -> TrialStep:
+    """The same for a mean without any covariance, which needs no Jacobian."""
+    k1 = field.rate(mean, at)
+    k2 = field.rate(mean + step / 2 * k1, at + step / 2)
+    result, excess, crossed = _runge_kutta(field, mean, at, step, tolerance, k1, k2)
+    nothing = tf.zeros_like(covariance)
+    return TrialStep(result, nothing, nothing, excess, tf.zeros_like(step), crossed)
+
+
+def _runge_kutta(
+    field: Field, mean: tf.Tensor, at: tf.Tensor, step: tf.Tensor, tolerance: Tolerance, k1: tf.Tensor, k2: tf.Tensor
+) -> tuple[tf.Tensor, tf.Tensor, tf.Tensor]:
+    """From its first two stages: the mean, the excess and whether it crossed a switch, as in a `TrialStep`."""
+    half = step / 2
+    k3 = field.rate(mean + half * k2, at + half)
+    k4 = field.rate(mean + step * k3, at + step)
+    result = mean + step / 6 * (k1 + 2 * (k2 + k3) + k4)
     error = k1 - k2 - k3 + k4
     stages = [(mean + half * k1, half), (mean + half * k2, half), (mean + step * k3, step), (result, step)]
     crossed = _crossed(field, mean, at, stages)
     if field.branches is not None:
         # Across a switch those terms can cancel, and only the stages' whole spread bounds the error.
         error = tf.where(crossed, 2 * (tf.abs(k2 - k1) + tf.abs(k3 - k1) + tf.abs(k4 - k1)), error)
-    excess = _excess(step / 6 * error, result, tolerance)
-    return TrialStep(result, covariance, product(midway, midway), excess, turn / tolerance.turn, crossed)
+    return result, _excess(step / 6 * error, result, tolerance), crossed
 
 
 def exponential_step(

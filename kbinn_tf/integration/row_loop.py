@@ -19,7 +19,7 @@ import tensorflow as tf
 from kbinn_tf.base.numerics import check_not_forked, cores
 from kbinn_tf.graph.algebra import floats, padded
 from kbinn_tf.graph.compiler import graph_function
-from kbinn_tf.graph.llvm import SERIES, WIDTH, Assembly, machine_code
+from kbinn_tf.graph.llvm import SERIES, WIDE, WIDTH, Assembly, machine_code
 from kbinn_tf.graph.ordering import Ordering
 from kbinn_tf.graph.scalars import Argument, Operation, needed
 from kbinn_tf.graph.unrolling import NoScalarForm, Unroller, scalars_of
@@ -33,8 +33,6 @@ _MOST_NODES = 60_000
 # For a step with loops, whose nodes cost only Python's memory: about a gigabyte for so many.
 _MOST_BATCHED_NODES = 3_000_000
 _CACHE_LINE = 64
-# Lanes that a loop `in_place` takes together. One register's steps would each wait for the one before.
-WIDE = 4 * WIDTH
 # The operations in one of the `SERIES`.
 _IN_A_SERIES = 30
 
@@ -95,7 +93,8 @@ class RowLoop:
     """Repeats (carried, kept) = advance(carried, constants, row), on tensors [size, lanes].
 
     A row's first entry says which record's constants it uses. A `large` step has its matrices' arithmetic as loops.
-    With a fourth of the `sizes`, the step also takes that many shocks, and can only be run `in_place`.
+    With a fourth of the `sizes`, the step also takes that many shocks, and can only be run `in_place`. Machine code
+    takes `width` lanes together. A step that is one long chain of operations gains from more than a register holds.
     """
 
     def __init__(
@@ -104,7 +103,9 @@ class RowLoop:
         sizes: Sequence[int],
         large: bool = False,
         most_nodes: float | None = None,
+        width: int = WIDTH,
     ) -> None:
+        self._width = width
         self._sizes = dict(zip(("carried", "constants", "row", "shocks"), sizes, strict=False))
         self._advance = graph_function(advance, *(floats(size, None) for size in sizes))
         self._compiled: dict[tuple[int, ...], Any] = {}
@@ -144,7 +145,7 @@ class RowLoop:
         """
         check_not_forked()
         lanes = carried.shape[1]
-        width = WIDTH if self.native or (self._small and carried.shape[1] > 1) else 1
+        width = self._width if self.native else WIDTH if self._small and lanes > 1 else 1
         filled = np.minimum(np.arange(-(-lanes // width) * width), lanes - 1)
         state = carried.take(filled, 1)
         constants = constants.take(filled, 2)
@@ -213,7 +214,9 @@ class RowLoop:
             if in_place or live == read:
                 break
             live = read
-        assembly = Assembly(functools.partial(_load, shared=in_place), "step", single, WIDE if in_place else WIDTH)
+        assembly = Assembly(
+            functools.partial(_load, shared=in_place), "step", single, WIDE if in_place else self._width
+        )
         results = {"carried": {place: following[place] for place in live}, "kept": dict(enumerate(kept[:keep]))}
         ordering = Ordering([value for own in results.values() for value in own.values()], ("carried", "constants"))
         assembly.compute(ordering.steps)
@@ -222,7 +225,7 @@ class RowLoop:
             assembly.transfer(stored, inward=False)
             for index, value in others.items():
                 assembly.lines.append(f"store {assembly.value(value)}, {_address(assembly, name, index)}, align 8")
-        offsets = "".join(map(_OFFSET.format, range(WIDTH)))
+        offsets = "".join(map(_OFFSET.format, range(self._width)))
         body = "\n".join(assembly.lines)
         sizes = {"constants": self._sizes["constants"], "kept": keep, "shocks": self._sizes.get("shocks", 0)}
         text = _KERNEL.format(offsets=offsets, body=body, width=assembly.width, **sizes)
@@ -269,7 +272,7 @@ def _load(assembly: Assembly, name: str, index: int, shared: bool) -> str:
     if name != "row":
         return assembly.emit(real, f"load {real}, {address}, align 8")
     value = f"{real} poison"
-    for lane, offset in enumerate(["%turn_offset"] if shared else map("%offset{}".format, range(WIDTH))):
+    for lane, offset in enumerate(["%turn_offset"] if shared else map("%offset{}".format, range(assembly.width))):
         own = assembly.emit("ptr", f"getelementptr i8, {address}, i64 {offset}")
         number = assembly.emit("double", f"load double, {own}")
         value = assembly.emit(real, f"insertelement {value}, {number}, i32 {lane}")

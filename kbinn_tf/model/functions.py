@@ -10,7 +10,12 @@ from kbinn_tf.base import limits
 from kbinn_tf.base.errors import InputError, suggest
 from kbinn_tf.model.splines import guessed_values
 
-SHAPES = ("increasing", "decreasing", "positive", "odd")
+BEND = "bend"
+SHAPES = ("increasing", "decreasing", "positive", "odd", BEND)
+# The kinds of the default network, as a result stores them.
+FIXED_LAYER = "network"
+TRAINED_LAYER = "trained network"
+DEFAULT_NETWORKS = (FIXED_LAYER, TRAINED_LAYER)
 
 
 @dataclass(frozen=True)
@@ -18,7 +23,8 @@ class Curve:
     """An unknown smooth function of one argument, called as `p.name(z)` in the dynamics or the measurement.
 
     `over` is the range of the argument, beyond which the curve is a straight line. `guess` is a number or a function.
-    `shape` may be "increasing", "decreasing", "positive" or "odd", within that range. `unit` is that of the value.
+    `shape` may be "increasing", "decreasing", "positive" or "odd", within that range. A "bend" has no straight part,
+    which is left to other parameters. `unit` is that of the value.
     """
 
     name: str
@@ -44,7 +50,7 @@ class Curve:
             raise InputError(f'{title}: unit is {self.unit!r}. Give a string, such as "N".')
         if not callable(self.guess) and not _is_number(self.guess):
             raise InputError(f"{title}: guess is {self.guess!r}. Give a finite number, or a function of the argument.")
-        guessed_values(title, self.guess, self.over, self.shape)
+        guessed_values(title, self.guess, self.over, None if self.shape == BEND else self.shape)
 
 
 @dataclass(frozen=True)
@@ -52,24 +58,34 @@ class Network:
     """An unknown function of `inputs` arguments, called as `p.name(a, b)`. Several `outputs` come as a tuple.
 
     It is a small Keras network that starts at zero, or a copy of your own `model`, which starts from its weights.
+    Its hidden layer is wide and fixed, unless the data favours a few units that are trained. `units` asks for so many.
     """
 
     name: str
     inputs: int
     outputs: int = 1
     model: Any = None
+    units: int | None = None
 
     unit = ""
     fixed = per_record = varies = False
 
     def __post_init__(self) -> None:
         title = _title(self)
-        for field, what in ("inputs", "arguments it takes"), ("outputs", "values it gives"):
+        counted = {"inputs": "arguments it takes", "outputs": "values it gives", "units": "its hidden units"}
+        if self.units is None:
+            del counted["units"]
+        elif self.model is not None:
+            raise InputError(f"{title} has both units and a model. Only the default network takes units.")
+        for field, what in counted.items():
             count = getattr(self, field)
             if isinstance(count, bool) or not isinstance(count, numbers.Integral) or int(count) < 1:
                 raise InputError(f"{title}: {field} is {count!r}. Give the number of {what}, such as 2.")
-            if int(count) > limits.MAX_ARGUMENTS:
-                raise InputError(f"{title} has {count} {field}; the limit is {limits.MAX_ARGUMENTS}. Split it up.")
+            wide = self.units is None and self.model is None
+            most = limits.MAX_ARGUMENTS if wide else limits.MAX_CHANNELS
+            if int(count) > most:
+                remedy = "Give it a few units to train, as in units=8" if wide else "Split it up"
+                raise InputError(f"{title} has {count} {field}; the limit is {most}. {remedy}.")
             object.__setattr__(self, field, int(count))
         if self.model is not None and not hasattr(self.model, "stateless_call"):
             raise InputError(

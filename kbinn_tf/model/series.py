@@ -17,7 +17,7 @@ from kbinn_tf.model.record import Record, title_of
 from kbinn_tf.model.schedule import EMPTY, Agenda, Schedule, curves_of
 from kbinn_tf.model.system import System, names
 
-_GOLDEN = (5**0.5 - 1) / 2
+GOLDEN = (5**0.5 - 1) / 2
 
 
 class Window(NamedTuple):
@@ -25,6 +25,10 @@ class Window(NamedTuple):
 
     length: float
     variance: np.ndarray  # [states]: what is added to the filter's where one opens
+    anchors: np.ndarray | None = None  # [rows, states]: what it opens with instead. A state that is NaN runs on
+
+    def at(self, rows: slice | np.ndarray) -> "Window":
+        return self if self.anchors is None else self._replace(anchors=self.anchors[rows])
 
 
 @dataclass(frozen=True, eq=False)
@@ -48,6 +52,10 @@ class Series:
     literal: bool = False
     occasion_of: str = ""
     window: Window | None = None
+
+    @property
+    def anchors(self) -> np.ndarray | None:
+        return self.window.anchors if self.window else None
 
     @property
     def scatter(self) -> np.ndarray:
@@ -283,8 +291,11 @@ def _missed(events: Sequence[Event], series: Series) -> list[str]:
 
 
 def beginning(series: Series, share: float) -> Series:
-    """That share of the rows, and two at least. The series has no schedule."""
-    return series if share == 1 else _only(series, slice(max(int(share * len(series.time)), 2)))
+    """That share of the rows, and two at least."""
+    if share == 1:
+        return series
+    rows = slice(0, max(int(share * len(series.time)), 2))
+    return replace(series.stretch(rows), window=series.window and series.window.at(rows))
 
 
 def some_windows(series: Series, share: float) -> Series:
@@ -293,17 +304,18 @@ def some_windows(series: Series, share: float) -> Series:
     length = series.window.length
     place = np.maximum(np.ceil((series.time - series.time[0]) / length - JUST_AFTER) - 1, 0)
     # Multiples of the golden ratio are spread evenly, and fall in with no period of the inputs.
-    kept = place * _GOLDEN % 1 < share
+    kept = place * GOLDEN % 1 < share
     rank = np.unique(place[kept], return_inverse=True)[1]
     some = _only(series, kept)
     return replace(some, time=some.time - (place[kept] - rank) * length)
 
 
-def _only(series: Series, rows: slice | np.ndarray) -> Series:
+def _only(series: Series, rows: np.ndarray) -> Series:
     return replace(
         series,
         time=series.time[rows],
         outputs=series.outputs[rows],
         inputs=series.inputs[rows],
         marks=None if series.marks is None else series.marks[rows],
+        window=series.window and series.window.at(rows),
     )

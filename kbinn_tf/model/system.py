@@ -111,8 +111,8 @@ class System:
             if not isinstance(parameters[name], Parameter):
                 raise InputError(f'"{name}" is a function, and is always estimated. For a known one, call a kb.Table.')
         for name, value in (guess or {}).items():
-            field = "model" if isinstance(parameters[name], Network) else "guess"
-            parameters[name] = dataclasses.replace(parameters[name], **{field: value})
+            changes = {"model": value, "units": None} if isinstance(parameters[name], Network) else {"guess": value}
+            parameters[name] = dataclasses.replace(parameters[name], **changes)
         for name, value in (fix or {}).items():
             parameters[name] = dataclasses.replace(parameters[name], guess=value, fixed=True, _held=True)
         for name in free:

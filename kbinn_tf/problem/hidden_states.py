@@ -1,6 +1,9 @@
 """A first value and a scale for each state that no output reveals, in whatever units it has."""
 
+import functools
+
 import numpy as np
+import tensorflow as tf
 
 from kbinn_tf.problem.probes import Probes, or_one, rms
 from kbinn_tf.problem.problem import Scales, linearise_at
@@ -12,22 +15,38 @@ _FELT = 0.1
 
 def hidden_constants(probes: Probes, scales: Scales, seen: np.ndarray, unknown: np.ndarray) -> np.ndarray:
     """For each hidden state the constant, 0 or a power of ten, that best explains how the others move."""
-    model = probes.model
     x = probes.x.copy()
-    count = len(_CONSTANTS)
-    u, p, t = (np.concatenate([array] * count) for array in (probes.u, probes.p, probes.t))
     x[:, unknown] = 1.0
     for state in np.tile(np.flatnonzero(unknown), 2 if unknown.sum() > 1 else 1):
-        trial = np.concatenate([x] * count)
-        trial[:, state] = np.repeat(_CONSTANTS, len(x))
-        f = linearise_at(model.dynamics, trial, u, p, t)
-        errors = (f.value.reshape(count, *x.shape) - probes.rates)[..., seen] / or_one(scales.rate[seen])
-        cost = np.mean(errors**2, axis=(1, 2)) + 0 * f.state.reshape(count, -1).sum(axis=1)
-        # A constant at which the state has no effect, as zero under a root, would leave it stuck there.
-        effect = np.any(f.state[:, :, state].reshape(count, -1) != 0, axis=1)
-        cost = np.where(np.isfinite(cost) & (effect | ~effect.any()), cost, np.inf)
-        x[:, state] = _CONSTANTS[np.argmax(cost <= 1.2 * cost.min())]
+        x[:, state] = _best_constant(probes, scales, seen, x, state)
     return _off_the_saddle(probes, scales, seen, unknown, x)
+
+
+def _best_constant(probes: Probes, scales: Scales, seen: np.ndarray, x: np.ndarray, state: int) -> float:
+    """The first that is nearly as good as any. Jacobians are dear, so only the promising ones get theirs."""
+    trials = np.repeat(x[None], len(_CONSTANTS), axis=0)
+    trials[:, :, state] = _CONSTANTS[:, None]
+    others = (np.concatenate([array] * len(trials)) for array in (probes.u, probes.p, probes.t))
+    rates = probes.model.rate(*(tf.constant(array.T) for array in (np.concatenate(trials), *others))).numpy().T
+    errors = (rates.reshape(trials.shape) - probes.rates)[..., seen] / or_one(scales.rate[seen])
+    costs = np.mean(errors**2, axis=(1, 2))
+
+    @functools.cache
+    def jacobian(place: int) -> np.ndarray:
+        return linearise_at(probes.model.dynamics, trials[place], probes.u, probes.p, probes.t).state
+
+    def has_effect(place: int) -> bool:
+        return bool(jacobian(place)[..., state].any())
+
+    def is_usable(place: int) -> bool:
+        if not np.isfinite(costs[place] + jacobian(place).sum()):
+            return False
+        # A constant at which the state has no effect, as zero under a root, would leave it stuck there.
+        return has_effect(place) or not any(map(has_effect, places))
+
+    places = np.argsort(costs).tolist()
+    least = next((costs[place] for place in places if is_usable(place)), np.nan)
+    return next((_CONSTANTS[place] for place in np.flatnonzero(costs <= 1.2 * least).tolist() if is_usable(place)), 0.0)
 
 
 def _off_the_saddle(probes: Probes, scales: Scales, seen: np.ndarray, unknown: np.ndarray, x: np.ndarray) -> np.ndarray:

@@ -24,6 +24,8 @@ from kbinn_tf.problem.starts import Starts
 from kbinn_tf.problem.timeline import check_schedule, delayed
 
 Records = Record | Sequence[Record]
+# The fewest samples for each unknown in a part of the rows: the usual rule of thumb for a regression.
+SAMPLES_EACH = 10
 
 
 class Scales(NamedTuple):
@@ -89,6 +91,11 @@ class Problem:
     def window(self) -> float:
         """After how long the run starts again from the data."""
         return self.series[0].window.length if self.series[0].window else np.inf
+
+    @property
+    def anchored(self) -> bool:
+        """Whether its windows start from given states."""
+        return self.series[0].anchors is not None
 
     @functools.cached_property
     def duration(self) -> float:

@@ -15,12 +15,11 @@ import numpy as np
 from scipy import special
 
 from kbinn_tf.graph.expansion import functions_of
+from kbinn_tf.graph.forms import WIDE
 from kbinn_tf.model.hidden import Effect
 from kbinn_tf.model.parts import Parameter, bounds
 from kbinn_tf.model.system import System
 
-# The standard deviation of what has no roughness, such as a straight line, in sizes of the function.
-_WIDE = 30.0
 # A population's spread before the data has spoken. Without a bound it is a share of the parameter's size.
 _FIRST_SPREAD = 0.5
 
@@ -96,8 +95,8 @@ class Shrinkage:
             self._centre[own[1]] *= not form.learnt
             self.blocks += [PriorBlock(function.name, *own, root) for root in form.shrunk]
             if len(form.loose):
-                self.blocks.append(PriorBlock(function.name, *own, form.loose / _WIDE, chosen=False))
-            self._log_volume += np.linalg.slogdet(np.vstack([*form.shrunk, form.loose / _WIDE]))[1]
+                self.blocks.append(PriorBlock(function.name, *own, form.loose / WIDE, chosen=False))
+            self._log_volume += np.linalg.slogdet(np.vstack([*form.shrunk, form.loose / WIDE]))[1]
         parameters: Sequence[Parameter] = system.parameters
         self._first_population = len(self.blocks)
         self._bearers = np.zeros(1, int)  # the first record of each unit, which has its share of the prior

@@ -2,11 +2,15 @@
 
 Where a window opens, the filter's covariance widens as at an unknown start. That integrates the window's start out, so
 the likelihood is that of least squares with a start for each window, and it has no further unknowns.
+
+Under a wrong model such a start takes up some of the error, and an unstable mode lets it take up most. Under feedback
+the fit can then describe the controller, run backwards. An *anchored* window starts from a given state instead.
 """
 
 import dataclasses
 import itertools
 import math
+from collections.abc import Sequence
 
 import numpy as np
 
@@ -30,15 +34,34 @@ def for_simulation(problem: Problem, scales: Scales, length: float) -> Problem:
     return dataclasses.replace(_in_windows(problem, window), exact=True)
 
 
+def anchored(problem: Problem, paths: Sequence[np.ndarray]) -> Problem:
+    """Its windows, if it has any, start from these states [rows, states] of each record."""
+    if problem.window == math.inf:
+        return problem
+    nothing = np.zeros(problem.model.states)
+    series = [
+        dataclasses.replace(each, window=Window(problem.window, nothing, problem.model.with_unit_quaternions(path)))
+        for each, path in zip(problem.series, paths, strict=True)
+    ]
+    return dataclasses.replace(problem, series=series)
+
+
+def in_other_windows(problem: Problem, scales: Scales, length: float) -> Problem:
+    """As `for_simulation`, but it keeps any anchors."""
+    paths = [each.anchors for each in problem.series if each.anchors is not None]
+    other = for_simulation(problem, scales, length)
+    return anchored(other, paths) if paths else other
+
+
 def for_prediction(problem: Problem) -> Problem:
     return dataclasses.replace(_in_windows(problem, None), exact=False)
 
 
-def ladder_of(problem: Problem) -> list[float]:
+def ladder_of(problem: Problem, longer: int = _LONGER) -> list[float]:
     """Lengths of windows from the shortest up. The last is infinite."""
     shortest = _FEWEST_ROWS * max(each.spacing for each in problem.series)
-    count = int(math.log(max(problem.duration / shortest, 1.0), _LONGER))
-    return [*(problem.duration / _LONGER**power for power in range(count, 0, -1)), math.inf]
+    count = int(math.log(max(problem.duration / shortest, 1.0), longer))
+    return [*(problem.duration / longer**power for power in range(count, 0, -1)), math.inf]
 
 
 def check_window(problem: Problem, length: float) -> None:

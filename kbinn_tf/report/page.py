@@ -73,6 +73,8 @@ def _summary(result: Findings, truth: Mapping[str, float] | None) -> dict[str, A
         "criteria": text.criterion_rows(result),
         "variation": text.variation_rows(result),
         "candidates": candidate_rows(result),
+        "additions": text.addition_rows(result.additions),
+        "tried": text.addition_rows(result.tried),
         "alternatives": alternative_rows(result),
         "warned": {text.one_line(name) for name in warned},
         "has_truth": any(not math.isnan(text.true_value(name, truth)) for name in result.parameters),

@@ -3,6 +3,7 @@
 import os
 from collections.abc import Mapping, Sequence
 from pathlib import Path
+from types import MappingProxyType
 from typing import TYPE_CHECKING, NamedTuple
 
 import numpy as np
@@ -11,6 +12,7 @@ from kbinn_tf.analysis.findings import Findings
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.files import result_file
 from kbinn_tf.files.writing import write_all
+from kbinn_tf.report.additions import BeforeAndAfter, runs_figure
 from kbinn_tf.report.diagnostics import candidates_figure, force_figure, history_figure, residuals_figure
 from kbinn_tf.report.distributions import distributions_figure
 from kbinn_tf.report.figures import states_figure
@@ -27,12 +29,13 @@ _PAGE = "report.html"
 
 
 class Diagnosis(NamedTuple):
-    """Of a model that is only approximate, or of one that is stochastic."""
+    """Of a model that is only approximate, or stochastic, or completed."""
 
     rejected: "Fit | None" = None  # the fit for prediction, which shows the missing force
     windows: Sequence[float] = ()
     values: Mapping[str, "np.ndarray"] = {}  # by parameter, at those windows
     simulated: "np.ndarray | None" = None  # [samples, outputs], from the fitted model
+    runs: Sequence[BeforeAndAfter] = ()  # before the additions of a search, and after them
 
 
 def save(
@@ -43,13 +46,15 @@ def save(
     command: str,
     truth: Mapping[str, float] | None,
     diagnosis: Diagnosis,
+    more: Mapping[str, bytes] = MappingProxyType({}),
 ) -> None:
-    """`assessed` holds the fit and that by the other criterion, as far as they are in memory."""
-    for name in (result_file.NAME, _PAGE, _PICTURE):
+    """`assessed` holds the fit and that by the other criterion, as far as they are in memory. `more` are files."""
+    for name in (result_file.NAME, _PAGE, _PICTURE, *more):
         if os.path.lexists(directory / name):
             raise InputError(f"{directory / name} exists and is not overwritten. Move it, or choose another folder.")
     sheets = _sheets(result, fit, diagnosis.rejected)
     sheets["windows"] = windows_figure(result, diagnosis.windows, diagnosis.values)
+    sheets["additions"] = runs_figure(diagnosis.runs)
     if fit and diagnosis.simulated is not None:
         samples = np.concatenate([series.outputs for series in fit.problem.series])
         sheets["distributions"] = distributions_figure(fit.problem.system.outputs, samples, diagnosis.simulated)
@@ -70,6 +75,7 @@ def save(
     pictures = {name: sheet.png() for name, sheet in sheets.items() if sheet}
     files = {_PICTURE: pictures["states"]} if "states" in pictures else {}
     files[_PAGE] = page(result, fit, pictures, command, truth).encode(errors="replace")
+    files |= more
     # Written last, so that even after a power cut it stands for a whole folder.
     files[result_file.NAME] = result_file.json_bytes(result)
     write_all({directory / name: content for name, content in files.items()})

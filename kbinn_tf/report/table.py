@@ -13,6 +13,7 @@ from kbinn_tf.analysis.findings import Findings
 from kbinn_tf.base.numerals import NOTHING, decimals
 from kbinn_tf.report.candidates import TITLES, candidate_rows
 from kbinn_tf.report.text import (
+    addition_rows,
     counted,
     criterion_rows,
     in_windows,
@@ -28,7 +29,20 @@ from kbinn_tf.report.text import (
 _RULED = Box("    \n    \n -- \n    \n    \n    \n    \n    \n", ascii=True)
 # A table is as wide as its cells need, whatever the terminal: a number that is cut off is a wrong number.
 _ANY_WIDTH = 1_000_000
-_WORDS = ("parameter", "unit", "validation record", "output", "rate", "term", "chosen", "fitted for", "varies", "scale")
+_WORDS = (
+    "added",
+    "without meaning",
+    "parameter",
+    "unit",
+    "validation record",
+    "output",
+    "rate",
+    "term",
+    "chosen",
+    "fitted for",
+    "varies",
+    "scale",
+)
 
 
 def results_table(result: Findings, truth: Mapping[str, float] | None = None) -> str:
@@ -40,7 +54,7 @@ def results_table(result: Findings, truth: Mapping[str, float] | None = None) ->
         return f"{title}\n\nStatus: failed. There is no estimate."
     titles = "parameter", "value", "truth", "std. error", "95% interval", "network value", "unit"
     main, fixed = main_and_fixed(without_records(result))
-    blocks = [title, *_terms(result), _table(titles, parameter_rows(main, truth))]
+    blocks = [title, *_terms(result), *_additions(result), _table(titles, parameter_rows(main, truth))]
     blocks += [(f"{len(fixed)} fixed parameters are not shown." if fixed else ""), *_learnt(result)]
     blocks += [_free_runs(result), _validation(result)]
     blocks.append(f"Status: {result.status}. Log-likelihood: {decimals(result.log_likelihood)}.")
@@ -58,6 +72,20 @@ def _terms(result: Findings) -> list[str]:
     if not result.candidates:
         return []
     return ["\n".join(map(one_line, result.equations)), _table(TITLES, candidate_rows(result))]
+
+
+def _additions(result: Findings) -> list[str]:
+    if not result.held_out:
+        return []
+    errors = [
+        f"{one_line(name)} {rms_text(before)}" + f" before, {rms_text(after)} after" * bool(result.additions)
+        for name, (before, after) in result.held_out.items()
+    ]
+    rows = addition_rows(result.additions)
+    return [
+        _table(("added", "gain", "without meaning"), rows) if rows else "Nothing was added.",
+        textwrap.fill(f"RMS error on held-out samples: {'; '.join(errors)}.", 120),
+    ]
 
 
 def _learnt(result: Findings) -> list[str]:

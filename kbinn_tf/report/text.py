@@ -2,10 +2,10 @@
 
 import math
 import re
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from typing import NamedTuple
 
-from kbinn_tf.analysis.findings import Findings, ParameterEstimate
+from kbinn_tf.analysis.findings import Addition, Findings, ParameterEstimate
 from kbinn_tf.base.numerals import number, to_precision
 
 _FEW_FIXED = 8
@@ -116,3 +116,15 @@ def true_value(name: str, truth: Mapping[str, float] | None) -> float:
     """NaN if unknown. The truth of "offset" serves for "offset[0]" too."""
     truth = truth or {}
     return float(truth.get(name, truth.get(re.sub(r"\[.*\]$", "", name), math.nan)))
+
+
+def addition_rows(additions: Sequence[Addition]) -> list[tuple[str, str, str]]:
+    """What each is, its gain, and the parameters that it leaves without a meaning."""
+    return [
+        (
+            one_line(f"{each.kind} {each.place}"),
+            f"{each.gain:.3g}" if each.gain else "no fit",
+            one_line(", ".join(each.lost)),
+        )
+        for each in additions
+    ]

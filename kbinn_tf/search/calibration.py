@@ -8,7 +8,7 @@ import tensorflow as tf
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.base.options import Options
 from kbinn_tf.graph.expansion import Placed, arguments_of, functions_of
-from kbinn_tf.graph.forms import KerasForm
+from kbinn_tf.graph.network_forms import KerasForm
 from kbinn_tf.problem.first_guess import FirstGuess
 from kbinn_tf.problem.parameters import FreeParameters
 from kbinn_tf.problem.probes import Path, Probes, or_one, rms
@@ -47,7 +47,7 @@ def _probes(problem: Problem, first: FirstGuess, paths: list[Path]) -> Probes:
 
 
 def _has_no_range(function: Placed) -> bool:
-    return isinstance(function.form, KerasForm) and not function.form.own
+    return isinstance(function.form, KerasForm) and function.form.scaled
 
 
 def _rescaled(problem: Problem, first: FirstGuess, probes: Probes) -> tuple[Problem, FirstGuess]:

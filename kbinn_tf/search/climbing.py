@@ -26,7 +26,6 @@ from kbinn_tf.estimation.unknowns import Unknowns
 from kbinn_tf.filtering.jumps import jumps_along, with_events
 from kbinn_tf.filtering.smoother import smooth
 from kbinn_tf.filtering.sweep import Integration, tracks
-from kbinn_tf.graph.algebra import LARGE
 from kbinn_tf.integration.integrators import MAX_TURN
 from kbinn_tf.problem.first_guess import FirstGuess, first_guess
 from kbinn_tf.problem.probes import Path
@@ -99,7 +98,7 @@ class Climber:
             fit = self._refined(proposal.estimate, None, goal, proposal.exactly)
         else:
             trained = self.train(*proposal)
-            fit = self._refined((trained or proposal.guess).estimate, trained, goal)
+            fit = self._refined(self._start_after(trained, proposal.guess.estimate), trained, goal)
         self.climbs += 1
         return fit
 
@@ -142,13 +141,23 @@ class Climber:
             return None
         announce("Training the networks")
         options = dataclasses.replace(self.options, seed=self.options.seed + 2 * self.climbs)
-        share = (options.refine and options.architecture == "local" and affordable_share(self.problem)) or 1.0
+        share = affordable_share(self.problem) if options.refine and options.architecture == "local" else 1.0
         problem, shown = (self.problem, guess) if share == 1 else excerpt(self.problem, guess, share)
         view = SmoothView(problem)
         trained = self._train(view, shown, options, loosest)
         if trained is not None and share < 1:
             trained = trained._replace(networks=None, path=guess.paths[0])
         return trained and trained._replace(estimate=view.out_of(trained.estimate))
+
+    def _start_after(self, trained: Trained | None, guess: Estimate) -> Estimate:
+        """An excerpt says little of the noise, and its values count only if they are likelier than the guesses."""
+        if trained is None or trained.networks is not None:
+            return guess if trained is None else trained.estimate
+        likelihood = Likelihood(Unknowns(self.problem, guess), self._integration(guess), self.options.robust).sketch
+        lanes = np.tile(likelihood.unknowns.first, (2, 1))
+        lanes[1, likelihood.unknowns.parameters] = trained.estimate.parameters
+        likelier = lanes[np.argmax(likelihood.compare(lanes))]
+        return guess._replace(parameters=likelier[likelihood.unknowns.parameters])
 
     def _train(self, view: SmoothView, guess: FirstGuess, options: Options, loosest: float) -> Trained | None:
         viewed = guess._replace(estimate=view.into(guess.estimate))
@@ -216,7 +225,7 @@ def networks_at(fit: Fit, options: Options) -> Trained | None:
     """Networks that follow a fit which has none. They begin at its values, and so say nothing of them."""
     if affordable_share(fit.problem) < 1:
         return None
-    climber = _climber_at(fit, options)
+    climber = climber_at(fit, options)
     return climber.train(climber.tracked(fit.estimate), TIGHT)
 
 
@@ -224,8 +233,8 @@ def filter_at(fit: Fit, options: Options) -> Fit:
     """A fit for simulation, with its values held and the noise levels that predict best. Any other fit as it is."""
     if not fit.problem.exact or not np.isnan(for_prediction(fit.problem).process_variance).any():
         return fit
-    climber = _climber_at(fit, Options(refine=False, robust=options.robust, seed=options.seed))
-    if fit.problem.model.states >= LARGE:
+    climber = climber_at(fit, Options(refine=False, robust=options.robust, seed=options.seed))
+    if fit.problem.model.large:
         climber.slack = _LOSS_IN_A_SAMPLE * fit.problem.samples / TOLERANCE
     guessed = climber.first.estimate
     estimate = fit.estimate._replace(process_variance=guessed.process_variance, noise_variance=guessed.noise_variance)
@@ -233,7 +242,7 @@ def filter_at(fit: Fit, options: Options) -> Fit:
     return fit if held.failed or not held.has_undeclared_noise else held.with_errors_of(fit)
 
 
-def _climber_at(fit: Fit, options: Options) -> Climber:
+def climber_at(fit: Fit, options: Options) -> Climber:
     problem = for_prediction(fit.problem)
     return Climber(problem, first_guess(problem, fit.parameters), options)
 

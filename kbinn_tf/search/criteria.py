@@ -3,8 +3,6 @@
 "prediction" estimates undeclared process noise, and "simulation" sets it to zero.
 """
 
-import dataclasses
-import itertools
 import math
 from collections.abc import Iterator, Sequence
 from typing import NamedTuple
@@ -12,19 +10,19 @@ from typing import NamedTuple
 import numpy as np
 
 from kbinn_tf.analysis.fit import Fit
-from kbinn_tf.analysis.free_run import CLEARLY_BETTER, improvement, spread_of_samples
+from kbinn_tf.analysis.free_run import CLEARLY_BETTER, improvement
 from kbinn_tf.analysis.verdict import records_differ
 from kbinn_tf.base.options import Options
 from kbinn_tf.base.pace import announce, must_stop
-from kbinn_tf.graph.algebra import LARGE
 from kbinn_tf.problem.first_guess import FirstGuess
 from kbinn_tf.problem.problem import Problem
 from kbinn_tf.problem.windows import for_simulation, ladder_of
 from kbinn_tf.search.choice import Facts, choose
 from kbinn_tf.search.climbing import Climber, Proposal, Refining
 from kbinn_tf.search.filters import with_adequate_filter
+from kbinn_tf.search.ladder import anchored_if_better, can_anchor, longest_followed, longest_followed_from_anchors
 from kbinn_tf.search.loop import Search, Source
-from kbinn_tf.search.proposals import a_scan, each_units_own, given, likelier_points, restarts, the_guess, twins
+from kbinn_tf.search.proposals import a_scan, each_units_own, likelier_points, restarts, the_guess, twins
 from kbinn_tf.search.symptoms import follows, is_rejected, may_be_off_track
 
 _NEARBY: Sequence[Source] = likelier_points, each_units_own, a_scan
@@ -46,7 +44,8 @@ def search_for(problem: Problem, first: FirstGuess, options: Options) -> Answer:
     stochastic = problem.model.written_noise or options.filter == "particle"
     if options.focus == "auto" and not problem.exact and options.refine and not stochastic:
         return _by_both_criteria(search)
-    search.run([_shorter_windows_first] if problem.exact else [])
+    if problem.exact:
+        search = anchored_if_better(search.run([_shorter_windows_first]))
     _settle(search, _is_approximate(search.best, search.best))
     return Answer(with_adequate_filter(search), None, search.restarts)
 
@@ -88,7 +87,7 @@ def _is_approximate(fit: Fit, running: Fit) -> bool:
     """
     if not is_rejected(fit) or running.failed or not (fit.problem.exact or fit.has_undeclared_noise):
         return False
-    large = running.problem.model.states >= LARGE
+    large = running.problem.model.large
     return follows(running, running.run_in_windows(running.problem.window) if large else running.free_run)
 
 
@@ -101,9 +100,11 @@ def _simulation_beside(prediction: Search) -> Search | None:
     if not (is_rejected(fit) or may_be_off_track(fit) or fit.problem.free.shrinkage or _may_run_closer(fit)):
         return None
     # Windows would only stand in for a random force, or for what differs between the records.
-    ladder = ladder_of(fit.problem) if fit.checks.patterned and not records_differ(fit) else [math.inf]
+    in_windows = fit.checks.patterned and not records_differ(fit)
+    if in_windows and can_anchor(climber):
+        return longest_followed_from_anchors(climber, fit)
     # Process noise can hide a false maximum, such as a delay that is a period too short.
-    return _longest_followed(climber, fit, ladder).run([a_scan])
+    return longest_followed(climber, fit, ladder_of(fit.problem) if in_windows else [math.inf]).run([a_scan])
 
 
 def _may_run_closer(fit: Fit) -> bool:
@@ -117,44 +118,6 @@ def _may_run_closer(fit: Fit) -> bool:
     return improvement(fit.free_run, after) ** 2 > CLEARLY_BETTER and within_reach and not fit.has_random_force
 
 
-def _longest_followed(climber: Climber, fit: Fit, ladder: Sequence[float]) -> Search:
-    """Each climb is in the longest window in which the values so far do better than the samples' mean."""
-    noise = fit.one_step
-    spread = spread_of_samples(fit.problem)
-    reached = None
-    while True:
-        place = _longest_within(fit, spread, ladder)
-        search = _in_windows(climber, fit, ladder[place])
-        if not search.best.failed and follows(search.best, search.best.run_in_windows(ladder[place]), noise):
-            reached = search
-            fit = search.best
-            ladder = ladder[place + 1 :]
-        else:
-            ladder = ladder[:place]
-        if not ladder or must_stop():
-            return reached or search
-
-
-def _longest_within(fit: Fit, spread: np.ndarray, ladder: Sequence[float]) -> int:
-    """Its place in the ladder, or 0. A large model is tried from below: its runs are dear once they diverge."""
-
-    def is_within(place: int) -> bool:
-        return improvement(spread, fit.run_in_windows(ladder[place])) > 1
-
-    if fit.problem.model.states >= LARGE:
-        return max(itertools.takewhile(is_within, range(len(ladder))), default=0)
-    return next(filter(is_within, reversed(range(len(ladder)))), 0)
-
-
-def _in_windows(climber: Climber, fit: Fit, length: float) -> Search:
-    """One climb, from that fit's values or from the guesses, whichever are likelier."""
-    options = dataclasses.replace(climber.options, architecture="none")
-    own = Climber(for_simulation(climber.problem, fit.scales, length), climber.first, options)
-    guess = climber.first.estimate._replace(scales=fit.scales)
-    start, _ = max(map(own.matched, (fit.estimate, guess)), key=lambda each: each[1])
-    return Search(own).run([given(Refining(start))])
-
-
 def _shorter_windows_first(search: Search) -> Iterator[Proposal]:
     """For a free run that has lost the records. Short windows have fewer false minima."""
     fit = search.best
@@ -163,7 +126,7 @@ def _shorter_windows_first(search: Search) -> Iterator[Proposal]:
     if not ladder or fit.held or fit.failed or not len(fit.problem.free) or not fit.checks.mismatched:
         return
     if not follows(fit, fit.run_in_windows(climber.problem.window)):
-        reached = _longest_followed(climber, fit, ladder).best
+        reached = longest_followed(climber, fit, ladder).best
         if not reached.failed:
             yield Refining(reached.estimate)
 

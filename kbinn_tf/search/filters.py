@@ -23,7 +23,7 @@ from kbinn_tf.estimation.particles import SWARMS, ParticleLikelihood, obstacle_o
 from kbinn_tf.estimation.refinement import Refined, refine
 from kbinn_tf.estimation.scoring import last_step, maximise
 from kbinn_tf.estimation.unknowns import Unknowns
-from kbinn_tf.integration.row_loop import WIDE
+from kbinn_tf.graph.llvm import WIDE
 from kbinn_tf.problem.problem import Problem
 from kbinn_tf.search.climbing import Ascent, Proposal
 from kbinn_tf.search.loop import Search

@@ -27,18 +27,10 @@ def given(*proposals: Proposal) -> Source:
 
 
 def the_guess(search: Search) -> Iterator[Proposal]:
-    """By the networks. Then also by the filter alone, if that costs little or if they have led it below the guess.
-
-    Where the networks are dear, the order is the reverse.
-    """
+    """By the networks. Then also by the filter alone, if that costs little or if they have led it below the guess."""
     problem = search.climber.problem
     first = search.climber.first
     options = search.climber.options
-    if _networks_are_dear(search) and not problem.model.triggers:
-        yield Refining(first.estimate)
-        if _needs_networks(search):
-            yield Training(first)
-        return
     # With triggers, the guess is already a maximum of the filter's.
     yield Refining(first.estimate) if problem.model.triggers and options.refine else Training(first)
     if search.best.trained is None or not options.refine:
@@ -105,18 +97,12 @@ def twins(search: Search) -> Iterator[Proposal]:
         yield from (Climbing(fit.with_networks(None), values) for values in twins_of(fit))
 
 
-def _networks_are_dear(search: Search) -> bool:
-    """Whether not even a useful part of the rows is affordable. Other networks than the usual ones were asked for."""
-    options = search.climber.options
-    return not affordable_share(search.climber.problem) and options.architecture == "local" and options.refine
-
-
 def _needs_networks(search: Search) -> bool:
     """Much process noise alone is no reason for dear ones, as long as it leaves no pattern in a clear signal."""
     fit = search.best
     if not may_be_off_track(fit):
         return False
-    return not _networks_are_dear(search) or fit.failed or fit.faint or bool(fit.checks.patterned)
+    return affordable_share(fit.problem) == 1 or fit.failed or fit.faint or bool(fit.checks.patterned)
 
 
 def _can_move(fit: Fit) -> bool:

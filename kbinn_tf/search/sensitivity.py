@@ -7,7 +7,7 @@ import numpy as np
 from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.base.options import Options
 from kbinn_tf.problem.first_guess import first_guess
-from kbinn_tf.problem.windows import for_simulation, ladder_of
+from kbinn_tf.problem.windows import in_other_windows, ladder_of
 from kbinn_tf.search.climbing import Climber, Refining
 
 _MOST_WINDOWS = 3
@@ -25,7 +25,7 @@ def values_by_window(fit: Fit) -> ByWindow:
     first = first_guess(fit.problem, fit.parameters)
     found = {fit.problem.window: fit.values}
     for length in (shorter[place] for place in chosen[::-1].tolist()):
-        problem = for_simulation(fit.problem, fit.scales, length)
+        problem = in_other_windows(fit.problem, fit.scales, length)
         fit = Climber(problem, first, Options("none", robust=fit.robust)).climb(Refining(fit.estimate))
         if fit.failed:
             break

@@ -3,27 +3,23 @@
 import dataclasses
 import math
 
-from kbinn_tf.graph.algebra import LARGE
 from kbinn_tf.model.series import beginning
 from kbinn_tf.problem.first_guess import FirstGuess
-from kbinn_tf.problem.problem import Problem
+from kbinn_tf.problem.problem import SAMPLES_EACH, Problem
 
 # In rows × states³. Measured on the quadrotor's 13 states: so much training takes as long as one pass of its filter
 # with all derivatives over 30,000 rows.
 _AFFORDABLE = 1_000_000
-# The usual rule of thumb for a regression.
-_SAMPLES_EACH = 10
 
 
 def affordable_share(problem: Problem) -> float:
-    """Of the rows. It is 0 if so few would not determine the unknowns, or if the records cannot be cut."""
+    """Of the rows, but enough to determine the unknowns. The jumps of triggers are found in whole records."""
     model = problem.model
-    share = _AFFORDABLE / (sum(len(each.time) for each in problem.series) * model.states**3)
-    if model.states < LARGE or share >= 1:
+    if not model.large or model.triggers:
         return 1.0
-    unknowns = len(problem.free) + problem.starts.unknown.sum()
-    enough = share * problem.samples >= _SAMPLES_EACH * unknowns
-    return share if enough and not problem.scheduled and not model.triggers else 0.0
+    affordable = _AFFORDABLE / (sum(len(each.time) for each in problem.series) * model.states**3)
+    needed = SAMPLES_EACH * (len(problem.free) + problem.starts.unknown.sum()) / problem.samples
+    return min(max(affordable, needed), 1.0)
 
 
 def excerpt(problem: Problem, guess: FirstGuess, share: float) -> tuple[Problem, FirstGuess]:

@@ -74,3 +74,10 @@ def test_a_curve_as_the_only_parameter_under_process_noise():
     assert result.process_noise["x"] > 0
     assert result.functions["drag"](at).value == pytest.approx(at + at**3, abs=0.2)
     assert result._fit.outlook.shift == 0
+
+
+def test_a_leap_of_the_state_is_followed_and_not_taken_for_a_run_of_spikes():
+    level = np.cumsum(np.random.default_rng(0).normal(0, 1e-3, 400) + (np.arange(400) == 200))
+    walk = kb.System("walk", [kb.State("y")], [], lambda x, u, p, t: {"y": 0.0}, [kb.Output("y", noise_std=1e-5)])
+    result = kb.identify(walk, kb.Record(np.arange(400.0), {"y": level}), kb.Options("none", focus="prediction"))
+    assert abs(result._fit.views[0].mean[:, 0] - level).max() < 1e-3

@@ -18,7 +18,9 @@ from kbinn_tf.estimation.refinement import are_one_maximum, nearer, refine
 from kbinn_tf.estimation.unknowns import Unknowns
 from kbinn_tf.filtering.sweep import Integration, Start, Sweep, filter_loop, track
 from kbinn_tf.problem.first_guess import first_guess
-from kbinn_tf.problem.problem import problem_of
+from kbinn_tf.problem.problem import Scales, problem_of
+from kbinn_tf.problem.windows import anchored, for_simulation
+from kbinn_tf.training.excerpts import affordable_share
 
 STATES = 13
 OUTPUTS = 5
@@ -81,7 +83,7 @@ def test_a_large_filter_is_the_kalman_filter(stiff):
     integration = Integration(stiff, np.full(STATES, 1e-8), 1e-5, turn=0.01)
     found = track(problem.model, problem.series[0], start, integration)
     means, covariances, transition = kalman_filter(samples, start)
-    assert filter_loop(problem.model, integration.integrator, False, False, False, False).run.native
+    assert filter_loop(problem.model, integration.integrator, False, False, False, False, False).run.native
     np.testing.assert_allclose(found.mean, means, atol=1e-6)
     np.testing.assert_allclose(found.covariance, covariances, atol=1e-6)
     np.testing.assert_allclose(found.transition[-1], transition, atol=1e-6)
@@ -185,3 +187,31 @@ def test_c_and_the_loader_agree_with_tensorflow_beyond_twenty_states(chain, tmp_
     for mean, covariance in (found["mean"], found["covariance"]), (loaded.mean, loaded.covariance):
         np.testing.assert_allclose(mean, wanted["mean"][0], atol=1e-8)
         np.testing.assert_allclose(covariance, wanted["covariance"][0], atol=1e-10)
+
+
+@pytest.mark.parametrize("scheduled", [False, True])
+def test_an_anchored_window_runs_from_its_anchors_and_other_states_run_on(scheduled):
+    random = np.random.default_rng(3)
+    samples = random.normal(size=(25, OUTPUTS))
+    record = record_of(samples)
+    if scheduled:
+        record = kb.Record(record.time, record.outputs, events=[kb.Event(0.25, add={"x0": 0.0})])
+    problem = problem_of(SYSTEM, record)
+    anchors = random.normal(size=(25, STATES))
+    anchors[:, -2:] = np.nan
+    scales = Scales(*np.ones((3, STATES)))
+    problem = anchored(for_simulation(problem, scales, 10 * SPACING), [anchors])
+    start = Start(np.ones(1), np.zeros(STATES), np.ones(OUTPUTS), random.normal(size=STATES), np.zeros(STATES))
+    found = track(problem.model, problem.series[0], start, Integration(False, np.full(STATES, 1e-8), 1e-5, alone=True))
+    state = start.mean
+    for row, sample in enumerate(samples):
+        np.testing.assert_allclose(found.innovation[row], sample - SENSORS @ state, atol=1e-6)
+        if row in (11, 21):
+            state = np.where(np.isnan(anchors[row]), state, anchors[row])
+        state = expm(SPACING * DRIFT) @ state
+
+
+def test_the_networks_of_a_large_model_get_enough_samples_for_its_unknowns():
+    make_system, record = large_problems.buffeted_chain(16, 500)
+    problem = problem_of(make_system(), record)
+    assert affordable_share(problem) * problem.samples == pytest.approx(10 * (32 + 32))

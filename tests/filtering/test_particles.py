@@ -19,7 +19,8 @@ from kbinn_tf.estimation.likelihood import Likelihood
 from kbinn_tf.estimation.particles import ParticleLikelihood, Particles
 from kbinn_tf.estimation.unknowns import Unknowns
 from kbinn_tf.filtering.sweep import Integration
-from kbinn_tf.integration.row_loop import WIDE, RowLoop
+from kbinn_tf.graph.llvm import WIDE
+from kbinn_tf.integration.row_loop import RowLoop
 from kbinn_tf.problem.first_guess import first_guess
 from kbinn_tf.problem.problem import problem_of
 from tests.problems import system_of

@@ -1,8 +1,10 @@
 import dataclasses
+import json
 
 import keras
 import numpy as np
 import pytest
+from scipy import signal
 
 import kbinn_tf as kb
 from experiments.structure import function_problems as problems
@@ -87,9 +89,58 @@ def test_a_model_that_is_called_in_the_dynamics_points_to_network(call):
         (lambda: kb.Network("f", 1, model=layers(4, 2)), "outputs=1"),
         (lambda: kb.Network("f", 1, model=layers(4, keras.layers.Dropout(0.1), 1)), "Dropout"),
         (lambda: kb.Network("f", 1, model=layers(64, 64, 1)), "4,353 trainable weights; the limit"),
-        (lambda: kb.Network("f", 5, 9), "the limit is 500"),
+        (lambda: kb.Network("f", 5, 10), "the limit is 1,000"),
+        (lambda: kb.Network("f", 21), "units=8"),
+        (lambda: kb.Network("f", 1, units=0), "number of its hidden units"),
+        (lambda: kb.Network("f", 1, model=layers(4, 1), units=4), "both units and a model"),
     ],
 )
 def test_refusals(network, message):
     with pytest.raises(kb.InputError, match=message):
         kb.identify(*culture_with(network())[:2])
+
+
+def ridge(seed):
+    """A lag that is driven by a function of four inputs, which varies along only one direction."""
+    inputs = np.repeat(np.random.default_rng(seed).uniform(-1, 1, (200, 4)), 5, axis=0)
+    drive = np.tanh(3 * inputs @ [1.0, -1.0, 0.5, 0.8])
+    level = signal.lfilter([0, 1 - np.exp(-0.2)], [1, -np.exp(-0.2)], drive)
+    noisy = level + np.random.default_rng(seed + 1).normal(0, 0.01, len(level))
+    return kb.Record(np.arange(1000) / 10, {"y": noisy}, dict(zip("abcd", inputs.T, strict=True)))
+
+
+def driven_lag(**network):
+    return kb.System(
+        "lag",
+        [kb.State("y", 0.0, process_noise=0.0)],
+        [kb.Parameter("rate", 1.0), kb.Network("f", 4, **network)],
+        lambda x, u, p, t: {"y": p.f(u.a, u.b, u.c, u.d) - p.rate * x.y},
+        [kb.Output("y")],
+        list(map(kb.Input, "abcd")),
+    )
+
+
+def test_the_hidden_layer_is_trained_where_that_gains_evidence(tmp_path):
+    result = kb.identify(driven_lag(), ridge(0), validation=ridge(2))
+    function = result.functions["f"]
+    assert function.kind == "trained network"
+    assert result.validation[0].free_run < 0.012
+    assert abs(result.parameters["rate"].value - 2) < 3 * result.parameters["rate"].std_error < 0.05
+    points = np.random.default_rng(0).uniform(-1, 1, (20, 4))
+    assert function.model(points).numpy()[:, 0] == pytest.approx(function(*points.T).value, abs=1e-9)
+    assert len(function.model.trainable_variables) == 4
+
+    result.save(tmp_path)
+    assert json.loads((tmp_path / "result.json").read_text())["format"] == 3
+    assert kb.Result.read(tmp_path).functions["f"](*points.T).value == pytest.approx(function(*points.T).value)
+    record = ridge(4).between(0, 5)
+    again = driven_lag(units=2).with_parameters(guess=result)
+    runs = [each.predict(record.time, record.inputs).value["y"] for each in (result, kb.Result.read(tmp_path, again))]
+    assert np.array_equal(*runs)
+    assert kb.simulate(again, record.time, inputs=record.inputs).outputs["y"] == pytest.approx(runs[0], abs=1e-4)
+
+
+def test_so_many_units_can_be_asked_for():
+    result = kb.identify(driven_lag(units=2), ridge(0))
+    assert len(result.functions["f"].weights) == 2 * (4 + 1 + 1) + 1
+    assert result.free_run["y"] < 0.011
