@@ -35,7 +35,7 @@ versions: version-$(OLDEST) version-$(NEWEST)
 version-%: .versions/oldest
 	test -d .versions/$* || micromamba create --yes --quiet --prefix ./.versions/$* --channel conda-forge \
 		python=$(call part,1,$*) pip
-	.versions/$*/bin/python -m pip install --quiet --editable ".[test,cluster,control,files,hdf5,petab]" \
+	.versions/$*/bin/python -m pip install --quiet --editable ".[test,casadi,cluster,control,files,hdf5,petab]" \
 		"tensorflow==$(call part,2,$*).*" "tf-keras==$(call part,2,$*).*" "llvmlite==$(call part,3,$*).*"
 	.versions/$*/bin/python -m pytest -n 2 --dist loadfile --no-loadscope-reorder $(ARGS)
 
@@ -55,8 +55,8 @@ $(BIN)/python:
 	$(PYTHON) -m venv $(VENV)
 
 $(VENV)/.run: EXTRAS = files,hdf5,petab
-$(VENV)/.dev: EXTRAS = dev,cluster,control,files,hdf5,petab
-$(VENV)/.bench: EXTRAS = bench,cluster,control,files,hdf5,petab
+$(VENV)/.dev: EXTRAS = dev,casadi,cluster,control,files,hdf5,petab
+$(VENV)/.bench: EXTRAS = bench,casadi,cluster,control,files,hdf5,petab
 $(VENV)/.run $(VENV)/.dev $(VENV)/.bench: pyproject.toml | $(BIN)/python
 	$(BIN)/python -m pip install --quiet --editable ".[$(EXTRAS)]"
 	touch $@

@@ -9,6 +9,7 @@ from typing import TYPE_CHECKING, Any
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.base.options import Options
 from kbinn_tf.base.version import __version__
+from kbinn_tf.model.dependent import Algebraic, Delayed
 from kbinn_tf.model.events import Event, Trigger
 from kbinn_tf.model.functions import Curve, Network
 from kbinn_tf.model.parts import Input, Output, Parameter, State
@@ -36,7 +37,9 @@ if TYPE_CHECKING:
     from kbinn_tf.systems import built_in, example
 
 __all__ = [
+    "Algebraic",
     "Curve",
+    "Delayed",
     "Event",
     "Input",
     "InputError",

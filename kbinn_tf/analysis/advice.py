@@ -7,6 +7,7 @@ from kbinn_tf.analysis.findings import FitWarning
 # Each can cause those after it, and so is to be mended before them.
 _ORDER = (
     "unfinished",
+    "delay_order",
     "not_converged",
     "outliers",
     "sparse_sampling",

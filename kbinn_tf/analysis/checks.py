@@ -8,6 +8,7 @@ from scipy import special
 from kbinn_tf.analysis.findings import OutputCheck
 from kbinn_tf.analysis.record_view import RecordView
 from kbinn_tf.graph.algebra import LARGE
+from kbinn_tf.model.dependent import is_inner
 from kbinn_tf.model.system import names
 from kbinn_tf.problem.problem import Problem, linearise_at
 
@@ -67,16 +68,19 @@ def check(problem: Problem, views: list[RecordView]) -> Checks:
     outputs = {}
     explained = {}
     for index, name in enumerate(names(problem.system.outputs)):
-        outputs[name], explained[name] = _check_output(views, index, problem.free.columns)
+        outputs[name], explained[name] = _check_output(views, index, problem.free.columns, ~problem.model.history.inner)
     missing = sum(view.force.duration @ view.force.missing**2 for view in views)
     whole = sum(view.force.duration @ view.force.rate**2 for view in views)
     # A state with no dynamics of its own, such as a drifting bias, is meant to be moved by its noise alone.
     modelled = sum(view.force.duration @ (view.force.rate - view.force.missing) ** 2 for view in views) > 1e-12 * whole
+    modelled &= ~problem.model.dependent
     checks = Checks(outputs, np.where(modelled, np.sqrt(missing / np.maximum(whole, 1e-300)), 0.0))
     return checks._replace(explained=max((explained[name] for name in checks.patterned), default=0.0))
 
 
-def _check_output(views: list[RecordView], index: int, fitted: np.ndarray) -> tuple[OutputCheck, float]:
+def _check_output(
+    views: list[RecordView], index: int, fitted: np.ndarray, shown: np.ndarray
+) -> tuple[OutputCheck, float]:
     # What differs from record to record drives the model as an input does, unless it was fitted to the samples.
     conditions = np.delete([view.start.parameters for view in views], fitted, axis=1)
     parts = []
@@ -89,7 +93,7 @@ def _check_output(views: list[RecordView], index: int, fitted: np.ndarray) -> tu
                 view.innovations[rows, index],
                 view.innovation_std[rows, index],
                 view.fitted_outputs[rows, index],
-                view.predicted_states[rows],
+                view.predicted_states[rows][:, shown],
                 np.hstack([*earlier, np.tile(own, (len(rows), 1))]),
             )
         )
@@ -163,7 +167,8 @@ def likeliest_term(problem: Problem, views: list[RecordView], state: int) -> str
     ]
     signals = np.concatenate([np.hstack([force.states, force.inputs]) for force in forces])
     terms = {"a constant": np.ones(len(signals))}
-    for name, x in zip(names([*system.states, *system.inputs]), signals.T, strict=True):
+    parts = zip([*system.states, *system.inputs], signals.T, strict=True)
+    for name, x in ((part.name, x) for part, x in parts if not is_inner(part)):
         terms |= {
             name: x,
             f"{name}²": x**2,

@@ -199,6 +199,7 @@ class Findings:
         also answer to these names with arrays.
     additions, tried: What `complete` or `black_box` has kept, and what else it has tried, where it wrote the result.
     held_out: There too, by output, the RMS error on held-out samples before the additions and after them.
+    delay_orders: By delayed state, how many states approximate its delay.
     """
 
     status: str
@@ -246,6 +247,7 @@ class Findings:
     additions: list[Addition] = field(default_factory=list)
     tried: list[Addition] = field(default_factory=list)
     held_out: dict[str, tuple[float, float]] = field(default_factory=dict)
+    delay_orders: dict[str, int] = field(default_factory=dict)
 
     def __post_init__(self) -> None:
         if self.status not in _STATUSES:

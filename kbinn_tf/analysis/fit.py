@@ -275,11 +275,11 @@ class Fit:
     def modes(self) -> np.ndarray:
         return self.modes_of(0)
 
-    def modes_of(self, record: int) -> np.ndarray:
-        """The eigenvalues of A along that record, [probes, states]."""
+    def modes_of(self, record: int, states: np.ndarray | slice = slice(None)) -> np.ndarray:
+        """The eigenvalues of A along that record, [probes, states], with all but these states held."""
         view = self.views[record]
         rows = view.series.spread(_MODE_PROBES)
-        return local_modes(self.problem, view.mean[rows], rows, view.start.parameters, record)
+        return local_modes(self.problem, view.mean[rows], rows, view.start.parameters, record, states)
 
     @functools.cached_property
     def faint(self) -> bool:
@@ -291,9 +291,20 @@ class Fit:
         return bool(energy < _FAINT_SIGNAL)
 
     def trajectory(self, time: tf.Tensor, record: int = 0) -> tuple[tf.Tensor, tf.Tensor]:
-        """ξ [points, states] and ψ [points, states, states]. Without networks, the smoother's, interpolated."""
-        if self.trained is not None and self.trained.networks is not None:
-            return self.trained.networks.trajectory(time, record)
+        """ξ [points, states] and ψ [points, states, states]. Without networks, the smoother's, interpolated.
+
+        So are the algebraic states, which the networks do not follow.
+        """
+        if self.trained is None or self.trained.networks is None:
+            return self._smoothed(time, record)
+        mean, covariance = self.trained.networks.trajectory(time, record)
+        roots = self.problem.model.constraints.roots
+        if not roots.any():
+            return mean, covariance
+        smoothed, spread = self._smoothed(time, record)
+        return tf.where(roots, smoothed, mean), tf.where(roots | roots[:, None], spread, covariance)
+
+    def _smoothed(self, time: tf.Tensor, record: int) -> tuple[tf.Tensor, tf.Tensor]:
         view = self.views[record]
         knots, rows = np.unique(view.series.time, return_index=True)
         left = tf.clip_by_value(tf.searchsorted(tf.constant(knots), time, side="right") - 1, 0, len(knots) - 2)

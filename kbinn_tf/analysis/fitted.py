@@ -160,7 +160,7 @@ def fitted_of(fit: Fit, account: Account, with_best_noise: Callable[[], Fit]) ->
         numbers=numbers,
         firm=posterior.firm,
         ridges=posterior.ridges,
-        integration=dataclasses.replace(noisy.integration.tighter(1.0), sampled=fit.filter != "extended"),
+        integration=dataclasses.replace(noisy.integration.tighter(1.0), sampled=fit.filter != "extended", alone=False),
         scales=fit.scales,
         robust=fit.robust,
         seed=fit.seed,

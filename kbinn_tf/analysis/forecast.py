@@ -168,7 +168,8 @@ def _of_paths(fitted: Fitted, runs: _Runs, lanes_of: Callable[[int], list[Start]
 
     def states_of(count: int, step: float) -> tuple[Start, np.ndarray]:
         start = Start(*(np.transpose(each) for each in zip(*lanes_of(count), strict=True)))
-        first = start.mean + np.sqrt(start.variance) * random.standard_normal(start.mean.shape)
+        errors = np.sqrt(start.variance) * random.standard_normal(start.mean.shape)
+        first = start.mean + errors + model.history.ties @ errors
         start = start._replace(mean=np.clip(first, model.lower[:, None], model.upper[:, None]))
         return start, paths_of(model, series, fitted.system.inputs, start, step, random, ROUGH)
 

@@ -91,6 +91,22 @@ def criterion_warning(fit: Fit, other: Fit) -> FitWarning:
     return FitWarning("criterion", message, listed)
 
 
+def delay_warnings(fit: Fit, error: float) -> list[FitWarning]:
+    """`error` is how many standard errors their approximation may have moved the values."""
+    if error < HARMFUL:
+        return []
+    chains = fit.problem.model.history.chains
+    listed = ", ".join(f'"{each.declared.name}" (order {each.order})' for each in chains)
+    size = f"may move the values by {error:.2g} standard errors" if error < _FAR else "could not be confirmed"
+    remedy = (
+        "Raise order= in kb.Delayed, or leave it out."
+        if any(each.declared.order for each in chains) or fit.held
+        else "The delay spans too many turns or too sharp a jump for the states that fit within the limit. Use fewer "
+        "delays, or make a signal that is measured an input with a dead time."
+    )
+    return [FitWarning("delay_order", f"The approximation of the delay of {listed} {size}. {remedy}")]
+
+
 def outliers_of(fit: Fit) -> list[Outlier]:
     outputs = fit.problem.system.outputs
     return [
@@ -201,7 +217,7 @@ def _sampling(fit: Fit) -> list[FitWarning]:
         )
         return [FitWarning("sparse_sampling", message)]
     record, spacing = _deciding_spacing(problem)
-    modes = fit.modes_of(record)
+    modes = fit.modes_of(record, ~problem.model.history.points)
     ringing = np.where(abs(modes.imag) > abs(modes.real), abs(modes.imag), 0.0)
     per_period = 2 * np.pi / (np.median(ringing.max(axis=1)) * spacing)
     if per_period >= _FEWEST_SAMPLES_PER_PERIOD:

@@ -17,6 +17,7 @@ from kbinn_tf.problem.staircases import at_its_changes
 from kbinn_tf.problem.windows import check_window
 from kbinn_tf.search.calibration import calibrated
 from kbinn_tf.search.criteria import search_for
+from kbinn_tf.search.delay_orders import with_confirmed_orders
 from kbinn_tf.search.filters import check_filter
 from kbinn_tf.search.hidden_layers import with_trained_layers
 from kbinn_tf.search.scouting import scouted
@@ -63,7 +64,7 @@ def identified(system: System, record: Records, options: Options, validation: Re
             if validation and problem.free.weights.any():
                 held_out = problem_of(problem.system, validation, "Validation record")
             answer = search_for(*scouted(problem, first, options), options)
-            answer = with_trained_layers(answer, system, record)
+            answer = with_confirmed_orders(with_trained_layers(answer, system, record), record)
             if validation and answer.chosen.best.problem.model is not problem.model:
                 held_out = problem_of(answer.chosen.best.problem.system, validation, "Validation record")
         pace.announce("Finding the intervals")

@@ -18,6 +18,7 @@ from kbinn_tf.base.numerals import instant, to_precision
 from kbinn_tf.graph.expansion import as_declared
 from kbinn_tf.graph.freezing import frozen_records
 from kbinn_tf.model.components import Group, by_component, with_wholes
+from kbinn_tf.model.dependent import is_inner
 from kbinn_tf.model.events import Event, pending
 from kbinn_tf.model.hidden import Effect
 from kbinn_tf.model.record import Record
@@ -160,21 +161,23 @@ def predict(
     for moment in whole.time[~np.isfinite(value[: len(system.states)]).all(axis=0)][:1]:
         raise InputError(
             f"The prediction cannot reach t = {instant(moment)}: the states stop being finite, or need too many "
-            "steps. Check the inputs and the start, or ask for more times in between."
+            f"steps{fitted.model.constraints.suspicion}. Check the inputs and the start, or ask for more times in "
+            "between."
         )
     path = delayed(series, parameters), run.value[:, : len(system.states)], parameters
     left = excursions(system, fitted.numbers.visited, arguments_along(system, fitted.model, [path]), blank.name)
     # An output hides a state of its name.
     parts: list[Any] = [*system.states, *system.outputs]
-    values = dict(zip(names(parts), value, strict=True))
-    intervals = dict(zip(names(parts), zip(lower, upper, strict=True), strict=True))
+    shown = {part.name: place for place, part in enumerate(parts) if not is_inner(part)}
+    values = {name: value[place] for name, place in shown.items()}
+    intervals = {name: (lower[place], upper[place]) for name, place in shown.items()}
     return Prediction(
         whole.time,
         with_wholes(values, wholes_of(system), Group.value),
         with_wholes(intervals, wholes_of(system), _joined_edges),
         {part.name: part.unit for part in parts},
         event_spans(series.schedule, parameters),
-        (*missed_notes(np.hstack([old, new]), series.time[0]), *left),
+        (*missed_notes(np.hstack([old, new]), series.time[0]), *left, *fitted.model.history.notes(path[1])),
     )
 
 
@@ -240,6 +243,17 @@ def chosen_record(fitted: Fitted, record: int | str | None) -> int | None:
     return labels.index(record)
 
 
+def shared_or_chosen(
+    fitted: Fitted, record: int | str | None, constants: Mapping[str, float] | None
+) -> tuple[Fitted, int]:
+    """With the record whose values hold. Without a choice among several, those are a new unit's."""
+    index = chosen_record(fitted, record)
+    if index is None:
+        fitted = new_unit(fitted)
+        check_shared_parameters(fitted, constants or {})
+    return fitted, index or 0
+
+
 def _like(series: Series, lender: Series) -> Series:
     """A stretch from the middle of a record continues that record, and not the declared start."""
     return replace(series, midway=lender.midway and series.time[0] == lender.time[0])
@@ -271,7 +285,7 @@ def _check_shared(fitted: Fitted, initial: Mapping[str, float], constants: Mappi
 def _check_start(fitted: Fitted, starts: Starts, series: Series, index: int | None) -> None:
     """An estimated start holds only for its own record, at that one's first time."""
     lent = index is not None and series.time[0] == fitted.records[index].time[0]
-    unknown = np.array(names(fitted.system.states))[starts.unknown[0]].tolist()
+    unknown = np.array(names(fitted.system.states))[starts.unknown[0] & ~fitted.model.history.inner].tolist()
     if not lent and unknown:
         remedy = "choose a record=" if index is None else "leave out initial and start to begin where the record did"
         raise InputError(

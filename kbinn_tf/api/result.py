@@ -26,6 +26,7 @@ if TYPE_CHECKING:
     from kbinn_tf.analysis.validation import Assessed
     from kbinn_tf.api.prediction import Derived, Prediction
     from kbinn_tf.api.validating import Validations
+    from kbinn_tf.export.casadi.model import CasadiModel
     from kbinn_tf.linear.model import LinearModel
     from kbinn_tf.model.events import Event
     from kbinn_tf.model.system import System
@@ -233,17 +234,22 @@ class Result(Findings):
         and `time` is for equations that read it.
         """
         fitted = self._known("linearised")
-        from kbinn_tf.analysis.populations import new_unit
-        from kbinn_tf.api.prediction import check_shared_parameters, chosen_record
+        from kbinn_tf.api.prediction import shared_or_chosen
         from kbinn_tf.linear.model import linear_model
 
-        index = chosen_record(fitted, record)
-        if index is None:
-            fitted = new_unit(fitted)
-            check_shared_parameters(fitted, constants or {})
-        return linear_model(fitted, index or 0, inputs, state, constants, sample_time, time)
+        return linear_model(*shared_or_chosen(fitted, record, constants), inputs, state, constants, sample_time, time)
 
     linearize = linearise
+
+    def to_casadi(self, record: int | str | None = None, constants: Mapping[str, float] | None = None) -> "CasadiModel":
+        """The fitted model as CasADi's functions, as for a predictive controller. It needs the extra `casadi`.
+
+        `record` and `constants` are as for `predict`, and choose the values of its parameters.
+        """
+        from kbinn_tf.api.prediction import shared_or_chosen
+        from kbinn_tf.export.casadi.model import casadi_model
+
+        return casadi_model(*shared_or_chosen(self._known("given to CasADi"), record, constants), constants)
 
     def to_frame(self) -> "pd.DataFrame":
         """The parameters, a row for each, with the interval as the columns `lower` and `upper`."""

@@ -13,11 +13,13 @@ from kbinn_tf.base.errors import InputError, suggest
 from kbinn_tf.filtering.chunks import plain_rows
 from kbinn_tf.filtering.paths import Walker, paths_of, step_along
 from kbinn_tf.filtering.sweep import Start
+from kbinn_tf.graph.delays import finer_orders, orders_of, with_orders
 from kbinn_tf.graph.expansion import functions_of
 from kbinn_tf.graph.freezing import frozen_records, frozen_system
 from kbinn_tf.graph.linearisation import Model, model_of
 from kbinn_tf.integration.row_loop import CHUNK_ROWS
 from kbinn_tf.model.components import Group, by_component, levels_by_component, with_wholes
+from kbinn_tf.model.dependent import is_dependent, is_inner
 from kbinn_tf.model.events import Event
 from kbinn_tf.model.hidden import Hidden
 from kbinn_tf.model.record import Record
@@ -38,6 +40,10 @@ _LINEAR_SKEWNESS = 0.4
 _SKEWNESS = 0.02
 # Only a noise that jumps with the state would ask for more steps in an interval.
 _MOST_PARTS = 1000
+# No sensor's noise says what is good enough for a delay, so it begins at twice a fit's order, which doubles until so
+# little of its history is unresolved.
+_FINER = 2.0
+_RESOLVED = 0.01
 Levels = float | Mapping[str, Any] | None
 
 
@@ -74,12 +80,45 @@ def simulate(
     needs `start`, the time at which the initial state holds. An input with a `noise_std` drives the system as it is
     given, and is recorded with that noise. A rotation that is not given starts as the identity.
     """
+    given = {
+        "parameters": parameters,
+        "inputs": inputs,
+        "initial": initial,
+        "noise_std": noise_std,
+        "process_noise": process_noise,
+        "start": start,
+        "seed": seed,
+        "conditions": {"constants": constants, "events": events, "rested": rested},
+        "relative_noise": relative_noise,
+    }
     system = frozen_system(system)
+    orders = finer_orders(system, _FINER)
+    while True:
+        system = frozen_system(with_orders(system, orders))
+        simulation, unresolved = _simulated(system, time, **given)  # type: ignore[arg-type]
+        orders = finer_orders(system, _FINER)
+        if unresolved <= _RESOLVED or orders == orders_of(system):
+            return simulation
+
+
+def _simulated(
+    system: System,
+    time: ArrayLike,
+    parameters: Mapping[str, Any] | None,
+    inputs: Mapping[str, ArrayLike] | None,
+    initial: Mapping[str, Any] | None,
+    noise_std: Levels,
+    process_noise: Levels,
+    start: float | None,
+    seed: int,
+    conditions: Mapping[str, Any],
+    relative_noise: Levels,
+) -> tuple[Simulation, float]:
+    """Of a frozen system. Also how much of its delays' histories is unresolved."""
     model = model_of(system)
     random = np.random.default_rng(seed)
     states = names(system.states)
     outputs = names(system.outputs)
-    conditions: dict[str, Any] = {"constants": constants, "events": events, "rested": rested}
     blank = Record(time, {outputs[0]: np.zeros(np.shape(time))}, inputs, start, **conditions)
     [flat] = frozen_records([blank], system)
     series = experiment_of(flat, system, "The simulation")
@@ -94,8 +133,9 @@ def simulate(
     declared = dict(zip(declared, levels_by_name("parameters", parameters, declared).tolist(), strict=True))
     declared |= flat.constants
     values = np.array([declared.get(each.name, each.guess) for each in system.parameters])
-    process = levels_by_name("process_noise", process_noise, {each.name: each.process_noise for each in system.states})
-    process = np.pad(process, (0, model.sources - model.states))
+    own = {each.name: each.process_noise for each in system.states if not is_dependent(each)}
+    process = np.zeros(model.sources)
+    process[np.flatnonzero(~model.dependent)] = levels_by_name("process_noise", process_noise, own)
     noise = levels_by_name("noise_std", noise_std, _declared_noise(system, model, values))
     relative = levels_by_name("relative_noise", relative_noise, dict.fromkeys(outputs))
     first = _first_state(system, model, series, initial, values)
@@ -115,7 +155,8 @@ def simulate(
         state, row = min(zip(*np.nonzero(~np.isfinite(x)), strict=True), key=lambda at: at[1])
         raise InputError(
             f'The simulation of "{system.name}" cannot go past t = {t[row]:g}, where "{states[state]}" stops being '
-            "finite. Check the equations, the parameters and the initial states, or sample more often."
+            f"finite{model.constraints.suspicion}. Check the equations, the parameters and the initial states, or "
+            "sample more often."
         )
 
     y = sensed(system, model, (x, u, values, t), noise, relative, random)
@@ -124,7 +165,7 @@ def simulate(
         dict(zip(outputs, y, strict=True)),
         _as_measured(flat.inputs, system, random),
         blank.start,
-        notes=tuple(missed_notes(times, blank.start)),
+        notes=(*missed_notes(times, blank.start), *model.history.notes(x.T)),
         constants=blank.constants,
         events=blank.events,
         rested=blank.rested,
@@ -132,12 +173,12 @@ def simulate(
     by_name = {
         "outputs": simulation.outputs,
         "inputs": simulation.inputs,
-        "states": dict(zip(states, x, strict=True)),
+        "states": {each.name: path for each, path in zip(system.states, x, strict=True) if not is_inner(each)},
         "parameters": declared,
     }
     for field, own in by_name.items():
         object.__setattr__(simulation, field, with_wholes(own, wholes_of(system), Group.value))
-    return simulation
+    return simulation, max(model.history.unresolved(x.T).values(), default=0.0)
 
 
 def _as_measured(inputs: Mapping[str, np.ndarray], system: System, random: np.random.Generator) -> dict[str, Any]:
@@ -170,6 +211,8 @@ def _first_state(system: System, model: Model, series: Series, initial: Levels, 
     given = dict(zip(states, levels_by_name("initial", initial, dict.fromkeys(states)).tolist(), strict=True))
     if initial is None or isinstance(initial, Mapping):
         given = {name: given[name] for name in initial or {}}
+    else:
+        given = {each.name: given[each.name] for each in system.states if not is_dependent(each)}
     series = replace(series, initial=given)
     check_conditions(series, system.states, system.parameters)
     starts = Starts(system, model, [series])

@@ -24,6 +24,7 @@ from kbinn_tf.analysis.verdict import (
     FAILURE,
     UNFINISHED,
     criterion_warning,
+    delay_warnings,
     outliers_of,
     rounded_sensors,
     silent_sensors,
@@ -36,7 +37,9 @@ from kbinn_tf.base.options import Options
 from kbinn_tf.base.pace import cut_short
 from kbinn_tf.base.version import __version__
 from kbinn_tf.estimation.particles import SWARMS, ParticleLikelihood
+from kbinn_tf.graph.delays import orders_of
 from kbinn_tf.graph.expansion import functions_of
+from kbinn_tf.model.dependent import is_inner
 from kbinn_tf.model.hidden import Setting, Weight
 from kbinn_tf.model.parts import bounds
 from kbinn_tf.model.record import a_few, shared_notes
@@ -52,6 +55,7 @@ _MOST_CORRELATED = 3000
 
 def summarise(answer: Answer, held_out: Problem | None, options: Options) -> Result:
     result = _result_of(answer.chosen, answer.rejected, answer.restarts, held_out, options)
+    delays = delay_warnings(answer.chosen.best, answer.delay_error)
     warnings = result.warnings
     both = result._assessed
     if answer.other:
@@ -59,9 +63,9 @@ def summarise(answer: Answer, held_out: Problem | None, options: Options) -> Res
         mine = answer.chosen.best
         theirs = answer.other.best
         warnings = [criterion_warning(mine, theirs), *unrefuted(result.warnings, other.warnings)]
-        other = _judged(other, [criterion_warning(theirs, mine), *unrefuted(other.warnings, result.warnings)])
+        other = _judged(other, [criterion_warning(theirs, mine), *unrefuted(other.warnings, result.warnings), *delays])
         result = dataclasses.replace(result, other=other, _assessed=[*both, *other._assessed])  # type: ignore[arg-type]
-    return _judged(result, warnings)
+    return _judged(result, warnings + delays)
 
 
 def _judged(result: Result, warnings: list[FitWarning]) -> Result:
@@ -117,6 +121,7 @@ def _result_of(
         focus=focus,
         window=problem.window if focus == "simulation" else None,
         filter=fit.filter,
+        delay_orders=orders_of(problem.system),
         wholes=list(wholes_of(problem.system)),
         digest=_digest(problem),
         functions=functions,
@@ -196,7 +201,7 @@ def _notes(fit: Fit, account: Account | None, held_out: Problem | None, options:
         notes.append("The filter alone found this solution, and no networks did, so network_value is NaN.")
     elif fit.trained and (still := list(fit.problem.free.titles(~fit.trained.moved & fit.problem.free.main))):
         notes.append(f"Training the networks did not move {a_few(still)}, so there network_value is NaN.")
-    if fit.trained and fit.trained.networks is None:
+    if fit.trained and fit.trained.partial:
         notes.append("The model is large, so the networks saw only the beginning of each record, as network_value did.")
     return notes
 
@@ -276,10 +281,14 @@ def _details(fit: Fit, attempts: list[Fit], forced: Fit) -> dict[str, Any]:
     system = fit.problem.system
     free = fit.problem.free
     start = fit.views[0].start
-    states = names(system.states)
 
     def labelled(labels: list[str], values: np.ndarray) -> dict[str, float]:
         return dict(zip(labels, values.tolist(), strict=True))
+
+    def by_state(values: np.ndarray) -> dict[str, float]:
+        return {
+            each.name: value for each, value in zip(system.states, values.tolist(), strict=False) if not is_inner(each)
+        }
 
     rivals: list[Fit] = []
     for other in sorted((each for each in attempts if not each.failed), key=lambda each: -each.score):
@@ -290,11 +299,11 @@ def _details(fit: Fit, attempts: list[Fit], forced: Fit) -> dict[str, Any]:
         "correlation": _correlation(fit),
         "noise_std": fit.noise_levels[0],
         "relative_noise": fit.noise_levels[1],
-        "process_noise": labelled(states, np.sqrt(start.process_variance[: len(states)])),
-        "initial_states": [labelled(states, view.mean[0]) for view in fit.views],
-        "initial_std_errors": [labelled(states, errors) for errors in start_errors(fit)],
+        "process_noise": by_state(np.sqrt(start.process_variance)),
+        "initial_states": [by_state(view.mean[0]) for view in fit.views],
+        "initial_std_errors": [by_state(errors) for errors in start_errors(fit)],
         "checks": fit.checks.outputs,
-        "missing_force": labelled(states, forced.checks.force_share),
+        "missing_force": by_state(forced.checks.force_share),
         "outliers": outliers_of(fit),
         "free_run": _free_run(fit),
         "rivals": [

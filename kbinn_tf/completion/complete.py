@@ -130,7 +130,7 @@ def _growth(known: System, records: Sequence[Record], before: Result, options: O
         {name: Path(series.time, column[:, None]) for name, column in zip(states, path.T, strict=True)}
         for series, path in zip(tracked.problem.series, paths, strict=True)
     ]
-    bench = Bench(records, options, options.window or _window_from(paths, fit), anchors)
+    bench = Bench(records, options, options.window or _window_from(paths, fit), anchors, tracked.one_step)
     return Growth(bench, bench.first(_ground(known, fit)), rejected)
 
 

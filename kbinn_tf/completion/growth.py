@@ -45,7 +45,7 @@ class Growth:
         """Until the errors are white. After a small gain, only what has helped before is tried again."""
         begun = self.best
         for _ in range(rounds):
-            if must_stop() or self.best.failed or self.best.repeats == 1:
+            if must_stop() or self.bench.is_exhausted(self.best):
                 break
             changes = [each for each in self._offered(offers) if each.title not in self._useless]
             steps = self._round(changes)

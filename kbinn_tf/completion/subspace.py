@@ -85,7 +85,7 @@ def likeliest(models: Sequence[Linear]) -> Linear:
     """By Schwarz's criterion, with only the independent samples counted."""
     closest = min(models, key=_cost)
     count = len(closest.errors) / correlation_time(closest.errors / np.sqrt(closest.variances))
-    return min(models, key=lambda each: count * _cost(each) + each.unknowns * np.log(max(count, np.e)))
+    return min(models, key=lambda each: count * _cost(each) + each.unknowns * max(np.log(count), 1.0))
 
 
 def likely_delays(model: Linear, rows: int) -> Iterator[np.ndarray]:

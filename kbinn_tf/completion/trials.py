@@ -187,7 +187,11 @@ class Trial:
 
 
 class Bench:
-    """The records that a search fits every model to. With a `window`, `anchors` has the known states by record."""
+    """The records that a search fits every model to.
+
+    With a `window`, `anchors` has the known states by record, and `floor` the one-step errors of the filter that they
+    come from. Below those, an addition could be making up for the anchors' own error.
+    """
 
     def __init__(
         self,
@@ -195,11 +199,13 @@ class Bench:
         options: Options,
         window: float = math.inf,
         anchors: Sequence[Mapping[str, Path]] = (),
+        floor: np.ndarray | None = None,
     ) -> None:
         self.records = records
         self.options = options
         self.window = window
         self._anchors = anchors
+        self._floor = floor
         self._rows = sum(len(each.time) for each in records)
         samples = sum(values.size for each in records for values in each.outputs.values())
         self._show(min(_MOST_ROWS / self._rows, _MOST_SAMPLES / samples, 1.0))
@@ -219,6 +225,12 @@ class Bench:
         else:
             return trial
         return self.tried(ground, changes)
+
+    def is_exhausted(self, trial: Trial) -> bool:
+        """Whether its errors leave nothing that an addition could be judged by."""
+        if trial.failed or trial.repeats == 1:
+            return True
+        return bool(trial.changes) and self._floor is not None and improvement(trial.errors, self._floor) <= 1
 
     def _show(self, share: float) -> None:
         self.share = share

@@ -193,6 +193,7 @@ def obstacle_of(problem: Problem, integration: Integration | None = None, robust
     found = {
         "triggers": bool(problem.model.triggers),
         "parameters that vary in a population": bool(problem.free.shrinkage.populations),
+        "delayed states": bool(problem.model.history),
         "windows": problem.window < np.inf,
         "counts below a detection limit": any(each.censored[:, counts].any() for each in problem.series),
         f"more than {LARGE - 1} states": problem.model.large,

@@ -188,9 +188,14 @@ def with_cheaper_integrator(likelihood: Likelihood) -> Likelihood:
 
 
 def local_modes(
-    problem: Problem, states: np.ndarray, rows: np.ndarray, parameters: np.ndarray, record: int = 0
+    problem: Problem,
+    states: np.ndarray,
+    rows: np.ndarray,
+    parameters: np.ndarray,
+    record: int = 0,
+    moving: np.ndarray | slice = slice(None),
 ) -> np.ndarray:
-    """The eigenvalues of A at those rows of the record."""
+    """The eigenvalues of A at those rows of the record, among the `moving` states."""
     series = problem.series[record]
     jacobian = linearise_at(problem.model.dynamics, states, series.inputs[rows], parameters, series.time[rows]).state
-    return np.linalg.eigvals(np.nan_to_num(jacobian, posinf=0.0, neginf=0.0)).astype(complex)
+    return np.linalg.eigvals(np.nan_to_num(jacobian[:, moving][:, :, moving], posinf=0.0, neginf=0.0)).astype(complex)

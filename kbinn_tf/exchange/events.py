@@ -133,9 +133,8 @@ class Events:
         if not event.source.from_trigger_time or not event.reads:
             return False
         rates = self._equations.network.rates
-        if event.delayed and any(
-            (rates[state].operation, rates[state].label) != ("number", 0) for state in event.reads
-        ):
+        changes = (rates.get(state, TIME) for state in event.reads)
+        if event.delayed and any((each.operation, each.label) != ("number", 0) for each in changes):
             return True
         first, last = self._instants(event)
         for other in self._all:

@@ -32,6 +32,7 @@ def named(name: str) -> Formula:
 
 
 TIME = Formula("t")
+DELAY = "delay"
 
 
 def _real(value: tf.Tensor) -> tf.Tensor:
@@ -118,6 +119,11 @@ def applied(operation: str, *arguments: Formula) -> Formula:
     return Formula(operation, arguments)
 
 
+def delay(value: Formula, time: Formula) -> Formula:
+    """The value so long ago. It is no operation that can be computed, so `exchange.equations` takes it out."""
+    return Formula(DELAY, (value, time))
+
+
 def logarithm(value: Formula, base: Formula) -> Formula:
     return applied("divide", applied("ln", value), applied("ln", base))
 
@@ -172,14 +178,15 @@ def names_behind(name: str, definitions: Mapping[str, Formula | None]) -> set[st
     return found
 
 
-def rewritten(formula: Formula, leaf: Callable[[Formula], Formula]) -> Formula:
-    """With each leaf replaced."""
+def rewritten(
+    formula: Formula, leaf: Callable[[Formula], Formula], branch: Callable[[Formula], Formula] = lambda part: part
+) -> Formula:
+    """With each leaf replaced, and then each other part."""
     new: dict[Formula, Formula] = {}
     for part in in_order([formula]):
         arguments = tuple(new[each] for each in part.arguments)
-        new[part] = (
-            leaf(part) if not arguments else part if arguments == part.arguments else Formula(part.operation, arguments)
-        )
+        same = arguments == part.arguments
+        new[part] = branch(part if same else Formula(part.operation, arguments)) if arguments else leaf(part)
     return new[formula]
 
 
@@ -190,6 +197,11 @@ class Program:
         places = {part: place for place, part in enumerate(in_order(results.values()))}
         self._steps = [(part.operation, part.label, [places[each] for each in part.arguments]) for part in places]
         self._results = {name: places[formula] for name, formula in results.items()}
+
+    @property
+    def text(self) -> str:
+        """Equal for formulas that are written alike."""
+        return repr(self._steps)
 
     def __call__(self, x: Any, u: Any, p: Any, t: Any) -> dict[str, tf.Tensor]:
         values: list[tf.Tensor] = []

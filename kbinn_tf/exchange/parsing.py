@@ -8,7 +8,7 @@ from typing import Any
 
 from kbinn_tf.base import limits
 from kbinn_tf.base.errors import InputError
-from kbinn_tf.exchange.formulas import TIME, Formula, applied, logarithm, named, number, root
+from kbinn_tf.exchange.formulas import TIME, Formula, applied, delay, logarithm, named, number, root
 
 _CONSTANTS = {"pi": math.pi, "exponentiale": math.e, "true": 1.0, "false": 0.0, "avogadro": 6.02214179e23}
 _EMPTY = {"plus": 0.0, "times": 1.0, "and": 1.0, "or": 0.0, "xor": 0.0}
@@ -72,6 +72,8 @@ class MathML:
             return self._converted(definition.getBody(), own, depth + 1)
         if not arguments and name in _CONSTANTS | _EMPTY:
             return number((_CONSTANTS | _EMPTY)[name])
+        if kind == libsbml.AST_FUNCTION_DELAY and len(arguments) == 2:
+            return delay(*arguments)
         if name == "log" and len(arguments) in (1, 2):
             return logarithm(arguments[-1], arguments[0] if len(arguments) == 2 else number(10))
         if name == "root" and len(arguments) in (1, 2):

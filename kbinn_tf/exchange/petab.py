@@ -144,7 +144,7 @@ class _PetabReader:
             parameters = [*self._parameters, *(Parameter(key, value, fixed=True) for key, value in fixed.items())]
             return System(
                 name,
-                states,
+                [*states, *equations.delayed_states()],
                 parameters,
                 events.dynamics,
                 outputs,

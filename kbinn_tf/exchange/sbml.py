@@ -31,7 +31,7 @@ def read_sbml(path: str | os.PathLike[str]) -> System:
         readings = {name: equations.resolved(named(name), "An output") for name in outputs[: limits.MAX_CHANNELS]}
         return System(
             name=network.name,
-            states=states,
+            states=[*states, *equations.delayed_states()],
             parameters=[Parameter(name, value, fixed=True) for name, value in equations.parameters.items()],
             dynamics=events.dynamics,
             outputs=[OptionalOutput(name) for name in readings],

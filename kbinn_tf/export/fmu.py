@@ -30,6 +30,7 @@ from kbinn_tf.export.c.naming import identifier
 from kbinn_tf.export.c.printing import Printer
 from kbinn_tf.export.c.source import rendered, template_values
 from kbinn_tf.files.writing import write_new
+from kbinn_tf.model.dependent import Past, is_inner
 from kbinn_tf.model.hidden import Hidden
 from kbinn_tf.model.parts import Parameter, Part, State, bounds
 from kbinn_tf.model.system import System, names
@@ -95,7 +96,8 @@ def export_fmu(result: Findings, fitted: Fitted, path: Path) -> Path:
 
 def _shown_states(system: System) -> list[int]:
     """An output hides a state of its name."""
-    return [index for index, each in enumerate(system.states) if each.name not in names(system.outputs)]
+    outer = ((index, each) for index, each in enumerate(system.states) if not is_inner(each))
+    return [index for index, each in outer if each.name not in names(system.outputs)]
 
 
 def _variables(result: Findings, fitted: Fitted) -> list[Variable]:
@@ -161,7 +163,7 @@ def _description(result: Findings, fitted: Fitted, variables: list[Variable], gu
         stepSize=f"{fitted.tuning.spacing:.10g}",
     )
     listed = add(root, "ModelVariables")
-    shown = {reference: each for reference, each in enumerate(variables) if not isinstance(each.part, Hidden)}
+    shown = {reference: each for reference, each in enumerate(variables) if _is_listed(each)}
     for reference, (label, part, causality, variability, description, start) in shown.items():
         kinds = {"causality": causality, "variability": variability}
         element = add(listed, "ScalarVariable", name=label, valueReference=reference, description=description, **kinds)
@@ -179,9 +181,16 @@ def _description(result: Findings, fitted: Fitted, variables: list[Variable], gu
     return ElementTree.tostring(root, "UTF-8", xml_declaration=True)
 
 
+def _is_listed(variable: Variable) -> bool:
+    """A history has no start of its own."""
+    return not isinstance(variable.part, Hidden) and not (
+        isinstance(variable.part, Past) and variable.start is not None
+    )
+
+
 def _feeds_through(fitted: Fitted) -> bool:
     model = fitted.model
-    equations = filter(None, (model.g, *model.triggers.levels))
+    equations = filter(None, (model.g, model.constraints.residuals, *model.triggers.levels))
     return any(each.reads(model.states + index) for each in equations for index in range(model.inputs))
 
 

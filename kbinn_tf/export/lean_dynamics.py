@@ -10,7 +10,7 @@ import tensorflow as tf
 
 from kbinn_tf.graph.linearisation import Linearisation, Model
 from kbinn_tf.graph.simplification import Emitter
-from kbinn_tf.graph.unrolling import Unroller, scalars_of
+from kbinn_tf.graph.unrolling import LoopFree, scalars_of
 
 
 class LeanDynamics:
@@ -19,7 +19,7 @@ class LeanDynamics:
     def __init__(self, model: Model, parameters: np.ndarray, varying: list[int], columns: np.ndarray) -> None:
         """`varying` parameters differ from stream to stream. Raises NoScalarForm if the equations are not for this."""
         # With more nodes, the model's own operations on whole matrices are fewer, as for a network.
-        unroller = Unroller(most_nodes=len(model.dynamics.graph.get_operations()) + model.parameters)
+        unroller = LoopFree(most_nodes=len(model.dynamics.graph.get_operations()) + model.parameters)
         x = unroller.inputs("x", model.states, 1)
         u = unroller.inputs("u", model.inputs, 1)
         p = unroller.inputs("p", model.parameters, 1)

@@ -22,7 +22,6 @@ from kbinn_tf.export.samples import (
     Gaussian,
     Prior,
     Samples,
-    columns,
     conditions_of,
     continued,
     flat_data,
@@ -31,7 +30,7 @@ from kbinn_tf.export.samples import (
     table_of,
     with_known_start,
 )
-from kbinn_tf.export.starts import declared_start, started_at
+from kbinn_tf.export.starts import declared_start, given_start, started_at
 from kbinn_tf.export.stream import Stream
 from kbinn_tf.export.versions import newest
 from kbinn_tf.filtering.smoother import smooth
@@ -184,8 +183,7 @@ class Estimator:
         if initial is None:
             prior = with_known_start(about, declared_start(about, self._module, samples, conditions, data), data)
         else:
-            each = samples.time.shape[:1] if samples.batched and np.ndim(initial) == 2 else ()
-            mean = columns(initial, names(self.states), "state", each)
+            mean = given_start(about, self._module, samples, conditions, initial)
             prior = prior_of(about, (mean, np.zeros((n, n))), len(samples.time))
         midway = isinstance(data, Record) and data._earlier is not None
         if self._timetable is not None and start is None and not samples.lead and not midway:

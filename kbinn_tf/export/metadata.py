@@ -12,6 +12,7 @@ import numpy as np
 from kbinn_tf.analysis.findings import Findings, ParameterEstimate
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.export.overrides import noise_factors
+from kbinn_tf.model.dependent import Past, Root
 from kbinn_tf.model.events import Event
 from kbinn_tf.model.parts import Input, Output, State, bounds
 from kbinn_tf.model.system import names
@@ -47,6 +48,8 @@ class Metadata:
     constants: list[str]  # those that a stream may give
     tracked: tuple[str, ...]  # the parameters that are the last states
     events: tuple[Event, ...] | None  # None if the step takes no schedule
+    dependent: list[str]  # the states that are algebraic, or points of a delay's history
+    owners: dict[str, str]  # of each such point, its delayed state
 
 
 def write_metadata(version: Path, result: Findings, fitted: "Fitted") -> None:
@@ -71,6 +74,7 @@ def write_metadata(version: Path, result: Findings, fitted: "Fitted") -> None:
         "states": [
             {"name": each.name, "unit": each.unit, "process_noise": process[index], "initial": fitted.initial[index]}
             | {key: end for key, end in zip(("lower", "upper"), bounds(each), strict=True) if math.isfinite(end)}
+            | _dependence(each)
             | (_declared_start(each) if index in fitted.tuning.declared else {})
             for index, each in enumerate(system.states)
         ],
@@ -119,6 +123,12 @@ def write_metadata(version: Path, result: Findings, fitted: "Fitted") -> None:
 
 def _declared_start(state: State) -> dict[str, Any]:
     return {"start": "function" if callable(state.initial) else state.initial, "start_std": state.initial_std or 0.0}
+
+
+def _dependence(state: State) -> dict[str, Any]:
+    if isinstance(state, Past):
+        return {"delayed": {"name": state.declared.name, "state": state.declared.state, "share": state.share}}
+    return {"algebraic": True} if isinstance(state, Root) else {}
 
 
 def _conditions(fitted: "Fitted") -> dict[str, Any]:
@@ -233,6 +243,8 @@ def _parsed(content: dict[str, Any]) -> Metadata:
         tracked=tuple(content.get("tracked", ())),
         constants=list(added["constants"]),
         events=None if added["events"] is None else tuple(Event(**event) for event in added["events"]),
+        dependent=[each["name"] for each in states if "delayed" in each or "algebraic" in each],
+        owners={each["name"]: each["delayed"]["name"] for each in states if "delayed" in each},
     )
 
 

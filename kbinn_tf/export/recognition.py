@@ -63,6 +63,8 @@ def survey_of(system: System, tuning: Tuning, span: np.ndarray) -> np.ndarray:
         if model.triggers:
             traced = model.trigger_levels, *model.trigger_resets
             parts += [model.triggers.directions, *(linearise_at(each, x, u, parameters, time).value for each in traced)]
+        if model.history:
+            parts.append(linearise_at(model.started, x, u, parameters, time).value)
         if model.computed_initial:
             parts.append(model.initial(tf.constant(parameters[:_VARIANTS].T)).value.numpy())
         starts = [("function" if callable(each.initial) else each.initial, each.initial_std) for each in system.states]

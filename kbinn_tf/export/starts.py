@@ -3,6 +3,7 @@
 import numbers
 import threading
 import types
+from collections.abc import Mapping
 from typing import Any
 
 import numpy as np
@@ -13,9 +14,11 @@ from kbinn_tf.base.errors import InputError
 from kbinn_tf.base.numerals import instant
 from kbinn_tf.export.conditions import StreamConditions, constants_of, parameters_of
 from kbinn_tf.export.metadata import Metadata
-from kbinn_tf.export.samples import Gaussian, Samples
+from kbinn_tf.export.samples import Gaussian, Samples, columns
 from kbinn_tf.graph.algebra import floats
 from kbinn_tf.graph.compiler import graph_function
+from kbinn_tf.model.components import by_component
+from kbinn_tf.model.dependent import FROM_HISTORY
 from kbinn_tf.model.parts import bounds
 from kbinn_tf.model.record import Record
 from kbinn_tf.model.system import names
@@ -31,6 +34,8 @@ def add_start_functions(module: tf.Module, fitted: Fitted) -> None:
     if computed:
         rows = [model.computed_initial.index(index) for index in computed]
         module.initial = graph_function(lambda parameters: tf.gather(model.initial(parameters).value, rows), p)
+    if model.history:
+        module.started = graph_function(lambda *point: model.started(*point).value, x, u, p, floats(None))
     if fitted.tuning.rests or any(states[index].initial == "steady" for index in fitted.tuning.declared):
         module.dynamics = graph_function(lambda *point: list(model.dynamics(*point)[:3]), x, u, p, floats(None))
 
@@ -66,6 +71,10 @@ def declared_start(about: Metadata, module: Any, samples: Samples, conditions: S
         [known.get(name, 0.0) for name in states],
         _written(about, module, parameters),
     )
+    historic = np.array([start == FROM_HISTORY for start in about.starts])
+    mean = np.where(
+        historic, _histories(about, module, np.where(historic, np.nan, mean), samples, conditions, known), mean
+    )
     with np.errstate(all="ignore"):
         if isinstance(data, Record) and data.rested is not None:
             if not hasattr(module, "dynamics"):
@@ -88,6 +97,38 @@ def declared_start(about: Metadata, module: Any, samples: Samples, conditions: S
             "inputs. Check them, or give initial=."
         )
     return mean, np.broadcast_to(np.diag(variance), (len(time), len(states), len(states)))
+
+
+def given_start(
+    about: Metadata, module: Any, samples: Samples, conditions: StreamConditions, initial: Any
+) -> np.ndarray:
+    """[streams, states]. A dict may leave out those that are algebraic or delayed."""
+    states = names(about.states)
+    each = samples.time.shape[:1] if samples.batched and np.ndim(initial) == 2 else ()
+    if not isinstance(initial, Mapping) or not about.dependent:
+        return columns(initial, states, "state", each)
+    known = by_component(initial, states, "The state")
+    guesses = {name: about.initial[states.index(name)] for name in about.dependent}
+    mean = np.tile(columns(guesses | known, states, "state", ()), (len(samples.time), 1))
+    historic = np.array([name in about.owners and name not in known for name in states])
+    return _histories(about, module, np.where(historic, np.nan, mean), samples, conditions, known)
+
+
+def _histories(
+    about: Metadata,
+    module: Any,
+    mean: np.ndarray,
+    samples: Samples,
+    conditions: StreamConditions,
+    known: Mapping[str, float],
+) -> np.ndarray:
+    """The means [streams, states] with the points of the histories filled in where they are NaN."""
+    if not about.owners:
+        return mean
+    point = mean, samples.inputs[:, 0], parameters_of(about, conditions), samples.time[:, 0]
+    declared = module.started(*(tf.constant(each.T) for each in point)).numpy().T
+    given = np.array([known.get(name, known.get(about.owners.get(name, name), np.nan)) for name in names(about.states)])
+    return np.where(np.isnan(mean), np.where(np.isnan(given), declared, given), mean)
 
 
 def _written(about: Metadata, module: Any, parameters: np.ndarray) -> np.ndarray:

@@ -93,7 +93,27 @@ def predict(
     setting: FilterConstants,
     relative: Any = RELATIVE,
 ) -> Propagated:
-    """x' = f and P' = AP + PAᵀ + Q̂ across the interval. `relative` adds that share of the state to the tolerance."""
+    """x' = f and P' = AP + PAᵀ + Q̂ across the interval. `relative` adds that share of the state to the tolerance.
+
+    At its end the algebraic states are solved, and get their covariance from the others.
+    """
+    end = _propagated(model, integrator, mean, covariance, span, setting, relative)
+    if not model.constraints:
+        return end
+    solved = model.consistent_slopes(end.mean, span.end_inputs, setting.parameters, span.end)
+    end = end.jumped(solved.value, solved.state)
+    return end._replace(mean=tf.where(tf.math.is_finite(tf.reduce_sum(end.mean, 0)), end.mean, _float(np.nan)))
+
+
+def _propagated(
+    model: Model,
+    integrator: Callable[..., TrialStep],
+    mean: tf.Tensor,
+    covariance: tf.Tensor,
+    span: Interval,
+    setting: FilterConstants,
+    relative: Any,
+) -> Propagated:
     length = span.end - span.start
     earlier = span.start_inputs
     if "next" in model.holds:
@@ -145,9 +165,11 @@ def predict(
             tangent = slope + turn
         return model.timed_branches(inputs, tangent, setting.parameters, span.start, at)[0]
 
-    def bounded(*given: Any) -> TrialStep:
-        trial = integrator(*given)
-        return trial._replace(mean=model.inside(trial.mean))
+    def bounded(field: Field, x: tf.Tensor, spread: tf.Tensor, at: tf.Tensor, step: tf.Tensor, *more: Any) -> TrialStep:
+        """Each substep also moves the algebraic states on, so that they keep to their branch of roots."""
+        trial = integrator(field, x, spread, at, step, *more)
+        reached = model.inside(trial.mean)
+        return trial._replace(mean=model.consistent(*arguments(reached, at + step)) if model.constraints else reached)
 
     if setting.draws is not None:
         integrator = matching_moments(integrator, setting.draws.from_point)
@@ -155,7 +177,8 @@ def predict(
     field = Field(rate, linearise, branches if switches.moving or model.bounded else None, switches.jumps, bend)
     rounding, sliver = _roundings(setting)
     clock = TimedSwitches(timed_branches, rounding * tf.abs(span.start) + sliver * length) if switches.timed else None
-    tolerance = Tolerance(setting.tolerance, relative, setting.turn)
+    weights = model.history.pace_weights(MAX_TURN)[:, :, None] if model.history else None
+    tolerance = Tolerance(setting.tolerance, relative, setting.turn, weights)
     if setting.draws is not None and setting.draws.from_point:
         return _after_event(model, in_one_step(bounded, field, clock, (mean, covariance), length, tolerance), span)
     if not model.triggers:
@@ -342,12 +365,14 @@ def _updated(
 def shifted(
     model: Model, span: Interval, setting: FilterConstants, before: tf.Tensor, after: tf.Tensor, covariance: tf.Tensor
 ) -> tf.Tensor:
-    """The state after a sample or a random force has moved it: within its bounds, and not past a trigger unseen."""
+    """The state after a sample or a random force has moved it: within its bounds and constraints, and not past a
+    trigger unseen.
+    """
     if model.triggers:
         after = stopped(
             _surfaces(model, span, setting, span.end_inputs), before, after, covariance, span.end - span.start
         )
-    return model.inside(after)
+    return model.consistent(model.inside(after), span.end_inputs, setting.parameters, span.end)
 
 
 def marks_of(model: Model, span: Interval) -> tuple[tf.Tensor | None, list[Any]]:

@@ -9,7 +9,7 @@ import tensorflow as tf
 
 from kbinn_tf.filtering.chunks import LABELS, Block, Chunks, scheduled_rows
 from kbinn_tf.filtering.step import RELATIVE, Draws, FilterConstants, interval_of, predict, row_size, update
-from kbinn_tf.graph.algebra import identity, product
+from kbinn_tf.graph.algebra import identity, product, sandwich
 from kbinn_tf.graph.linearisation import Model, once_per_model
 from kbinn_tf.graph.llvm import WIDTH
 from kbinn_tf.graph.moments import few_draws
@@ -301,6 +301,15 @@ def forecasts(
     return found[0], found[1], found[2]
 
 
+def _start_covariance(model: Model, variance: tf.Tensor) -> tf.Tensor:
+    """A history that repeats the start has that start's error, unless it has a spread of its own."""
+    covariance = identity(model.states) * variance
+    if not model.history.ties.any():
+        return covariance
+    ties = model.history.ties[:, :, None] * tf.cast(tf.equal(variance, 0), tf.float64)[:, None]
+    return sandwich(identity(model.states) + ties, covariance)
+
+
 @once_per_model
 def filter_loop(
     model: Model, integrator: Any, scheduled: bool, marked: bool, sampled: bool, certain: bool, anchored: bool
@@ -362,7 +371,7 @@ def filter_loop(
             prior = predict(model, integrator, mean, nothing, span, setting, given["relative"])
             prior = prior._replace(covariance=nothing)
         else:
-            covariance = tf.where(opens, identity(n) * given["variance"], before["covariance"])
+            covariance = tf.where(opens, _start_covariance(model, given["variance"]), before["covariance"])
             prior = predict(model, integrator, mean, covariance, span, setting)
             widening = identity(n) * given["reopened"] * tf.maximum(-beginning, 0)
             prior = prior._replace(covariance=prior.covariance + widening)

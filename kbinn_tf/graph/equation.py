@@ -43,6 +43,11 @@ class Equation:
         self.operations = trace.operations
         self._compared = compared
 
+    @property
+    def as_written(self) -> "Equation":
+        """With any algebraic states as they are given; see `graph.constraints`."""
+        return self
+
     @functools.cached_property
     def moving(self) -> set[str]:
         """The names of the tensors that depend on a state."""

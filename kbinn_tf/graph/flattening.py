@@ -6,7 +6,6 @@ the dynamics return. A noisy input gets a source of process noise of its own, af
 
 import dataclasses
 import functools
-import inspect
 from collections.abc import Callable, Mapping, Sequence
 from typing import Any
 
@@ -17,8 +16,9 @@ from kbinn_tf.base.errors import InputError
 from kbinn_tf.graph import rotations
 from kbinn_tf.graph.points import PointFunction
 from kbinn_tf.graph.trace import Key
-from kbinn_tf.graph.tracing import ALONE, CALL, Frozen, Point, frozen
+from kbinn_tf.graph.tracing import ALONE, CALL, Frozen, Point, frozen, with_arguments
 from kbinn_tf.model.components import QUATERNION, ROTATION_VECTOR, Group, array_group, groups_of
+from kbinn_tf.model.dependent import Delayed
 from kbinn_tf.model.events import Event, Trigger
 from kbinn_tf.model.functions import Curve, Network
 from kbinn_tf.model.parts import components_of, group_of
@@ -40,6 +40,7 @@ def flattened(system: System) -> System:
         ("outputs", "noise_std", "the noise_std"),
     ):
         parts[field] = door.with_formulas(getattr(system, field), parts[field], attribute, role)
+    parts["states"] = door.with_delays(system.states, parts["states"])
     return FlatSystem(
         name=system.name,
         dynamics=door.dynamics(system.dynamics),
@@ -94,7 +95,11 @@ class _Door:
     def dynamics(self, function: Callable[..., Any]) -> Callable[..., Any]:
         written = takes_noise(function, "dynamics")
         symbols = "xuptw" if written else "xupt"
-        traced = self._traced(function, "dynamics", symbols, self._x.shapes((3,)), "state", self._functions)
+        delayed = {each.name for each in self._parts["states"] if isinstance(each, Delayed)}
+        moving = {
+            name: shape for name, shape in self._x.shapes((3,)).items() if self._x.components(name)[0] not in delayed
+        }
+        traced = self._traced(function, "dynamics", symbols, moving, "state", self._functions)
         sources = noise_sources(self._parts["states"], self._parts["inputs"])
         noisy = dict(
             zip(
@@ -108,7 +113,7 @@ class _Door:
             inputs = _Shifted(u, w, noisy)
             entries = self._entries(traced, {"x": x, "u": inputs, "p": p, "t": t, "w": w})
             rates: dict[str, Any] = {}
-            for name in self._x.declared:
+            for name in moving:
                 own = self._x.components(name)
                 values = entries(name)
                 if w is not None and not written:
@@ -120,7 +125,7 @@ class _Door:
 
         # Noise that is added to the declared rates is not added to a quaternion's.
         additive = not written and not noisy and not any(map(self._x.is_rotation, self._x.declared))
-        return _with_arguments(dynamics, "xupt" if additive else "xuptw")
+        return with_arguments(dynamics, "xupt" if additive else "xuptw")
 
     def measurement(self, function: Callable[..., Any] | None) -> Callable[..., Any] | None:
         turning = [name for name in self._y.declared if self._y.is_rotation(name)]
@@ -147,7 +152,7 @@ class _Door:
                 found |= dict(zip(self._y.components(name), values, strict=True))
             return found
 
-        return _with_arguments(measurement, symbols)
+        return with_arguments(measurement, symbols)
 
     def with_formulas(self, declared: Sequence[Any], flat: Sequence[Any], attribute: str, role: str) -> list[Any]:
         """The flat parts, with that attribute for each component where it is a function of the parameters."""
@@ -166,6 +171,18 @@ class _Door:
             dataclasses.replace(each, **{attribute: formulas[each.name]}) if each.name in formulas else each
             for each in flat
         ]
+
+    def with_delays(self, declared: Sequence[Any], flat: Sequence[Any]) -> list[Any]:
+        """The flat states, with the functions of those that are delayed."""
+        changed: dict[str, Delayed] = {}
+        for part in (each for each in declared if isinstance(each, Delayed)):
+            [by] = self._by_component(part.by, f'by of "{part.name}"', "p", None)
+            befores = [each.before for each in components_of(part)]
+            if callable(part.before):
+                befores = self._by_component(part.before, f'before of "{part.name}"', "pt", group_of(part))
+            for each, before in zip(components_of(part), befores, strict=True):
+                changed[each.name] = dataclasses.replace(each, by=by, before=before)
+        return [changed.get(each.name, each) for each in flat]
 
     def event(self, event: Event) -> Event:
         for name in filter(self._x.is_rotation, event.add or ()):
@@ -209,7 +226,7 @@ class _Door:
             return (self._quaternion(traced, ALONE, entries, given.get("x")) if turning else entries(ALONE))[place]
 
         count = len(group.labels) if group else 1
-        return [_with_arguments(functools.partial(component, place), symbols) for place in range(count)]
+        return [with_arguments(functools.partial(component, place), symbols) for place in range(count)]
 
     def _traced(
         self,
@@ -269,10 +286,3 @@ class _Shifted:
 
     def __getitem__(self, name: str) -> Any:
         return self._inputs[name] + self._noise[self._sources[name]] if name in self._sources else self._inputs[name]
-
-
-def _with_arguments(function: Callable[..., Any], symbols: str) -> Callable[..., Any]:
-    """The engine reads from a function's signature whether it takes the noise."""
-    positional = inspect.Parameter.POSITIONAL_ONLY
-    function.__signature__ = inspect.Signature([inspect.Parameter(each, positional) for each in symbols])  # type: ignore[attr-defined]
-    return function

@@ -11,6 +11,8 @@ from typing import Any
 
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.base.numerics import check_not_forked
+from kbinn_tf.graph.constraints import with_roots
+from kbinn_tf.graph.delays import chains_of, with_histories
 from kbinn_tf.graph.expansion import expanded
 from kbinn_tf.graph.flattening import flat_events, flattened
 from kbinn_tf.graph.trace import Trace
@@ -23,14 +25,16 @@ from kbinn_tf.model.system import System, names, noise_sources, takes_noise
 def frozen_system(system: System) -> System:
     """Expanded too. Freezing it again traces nothing."""
     check_not_forked()
-    return _Freezer(expanded(flattened(system))).system()
+    return _Freezer(_plain(system)).system()
 
 
 def traces_of(system: System) -> list[Trace]:
     """Of all its functions."""
-    freezer = _Freezer(expanded(flattened(system)))
+    plain = _plain(system)
+    freezer = _Freezer(plain)
     freezer.system()
-    return [each.trace for each in freezer.made.values()]
+    befores = [each.declared.before for each in chains_of(plain) if callable(each.declared.before)]
+    return [each.trace for each in (*freezer.made.values(), *befores)]
 
 
 def frozen_records(records: Sequence[Any], system: System) -> list[Any]:
@@ -38,6 +42,11 @@ def frozen_records(records: Sequence[Any], system: System) -> list[Any]:
     freezer = _Freezer(system)
     labels = [names(parts) for parts in (system.states, system.inputs, system.outputs, system.parameters)]
     return [freezer.record(by_components(each, *labels)) for each in records]
+
+
+def _plain(system: System) -> System:
+    """With only scalars, ordinary states and plain parameters."""
+    return expanded(with_histories(with_roots(flattened(system))))
 
 
 def arguments_of_system(system: System) -> dict[str, Sequence[str]]:

@@ -11,6 +11,8 @@ import tensorflow as tf
 
 from kbinn_tf.graph.algebra import LARGE, floats
 from kbinn_tf.graph.compiler import graph_function
+from kbinn_tf.graph.constraints import Constraints
+from kbinn_tf.graph.delays import History
 from kbinn_tf.graph.freezing import arguments_of_system, frozen_system
 from kbinn_tf.graph.sensors import Sensors
 from kbinn_tf.graph.simplification import pointwise_function
@@ -76,14 +78,19 @@ class Model:
         self.levels = len(self.sensors.owners)
 
         common = arguments_of_system(system)
-        self.f = equation_of(system.dynamics, "dynamics", common | ({"w": sources} if self.noisy_dynamics else {}))
+        written = equation_of(system.dynamics, "dynamics", common | ({"w": sources} if self.noisy_dynamics else {}))
+        self.constraints = Constraints(system, written)
+        self.history = History(system)
+        # Those that follow from the others, and so have no noise and no missing force of their own.
+        self.dependent = self.constraints.roots | self.history.points
+        self.f = self.constraints.under(written)
         sloping = [self.states + index for index, linear in enumerate(self.linear_holds) if linear]
         self._clock = [*sloping, self.states + self.inputs + self.parameters]
-        self.triggers = Triggers(system.triggers, common)
+        self.triggers = Triggers(system.triggers, common, self.constraints.under)
         self.g = None
         if system.measurement is not None:
             arguments = common | ({"v": outputs} if self.noisy_measurement else {})
-            self.g = equation_of(system.measurement, "measurement", arguments)
+            self.g = self.constraints.under(equation_of(system.measurement, "measurement", arguments))
         self._initial = {
             index: formula_of(state.initial, f'the initial value of "{state.name}"', parameters)
             for index, state in enumerate(system.states)
@@ -95,6 +102,7 @@ class Model:
 
     def check(self) -> None:
         """Refuses now what would otherwise go wrong part-way through a run, or at its export."""
+        self.constraints.check_index()
         for equation in filter(None, (self.f, self.g, *self.sensors.formulas.values(), *self.triggers.equations)):
             check_equation(equation, compiled=True)
         for equation in self._initial.values():
@@ -112,6 +120,7 @@ class Model:
             (self.noisy_dynamics, self.noisy_measurement, self.computed_initial),
             (self.written_noise, self.sources, self.quaternions, self.rotation_outputs),
             (self.cubic, *self.lower, *self.upper, *self.triggers.directions.flat, *self.triggers.sets.flat),
+            (*self.constraints.places, self.history.fingerprint()),
             (self.triggers.from_trigger_time, self.triggers.persistent),
             (self.sensors.kinds, self.sensors.shapes, tuple(self.sensors.formulas), *self.sensors.limits),
             *(equation and equation.fingerprint() for equation in equations),
@@ -247,6 +256,31 @@ class Model:
             return _linearise(equation, [], [], tf.unstack(p), tf.reduce_sum(p[:0], 0), [])
 
         return pointwise_function(initial, [self.parameters])
+
+    @functools.cached_property
+    def consistent(self) -> Callable[..., tf.Tensor]:
+        """The states, with the algebraic ones solved. It takes the arguments of `rate`."""
+        if not self.constraints:
+            return lambda x, *_: x
+        return self._function(self._with_roots, 0, _evaluate)
+
+    @functools.cached_property
+    def consistent_slopes(self) -> Callable[..., Linearisation]:
+        return self._function(self._with_roots, 0, _linearise, taped=True)
+
+    @functools.cached_property
+    def started(self) -> Callable[..., Linearisation]:
+        """Likewise the states at a record's start, with the histories of the delays filled in."""
+
+        def equation(arguments: list[tf.Tensor]) -> list[tf.Tensor]:
+            return self.history.started(
+                arguments[: self.states], arguments[self.states + self.inputs : -1], arguments[-1]
+            )
+
+        return self._function(equation, 0, _linearise, taped=True)
+
+    def _with_roots(self, arguments: list[tf.Tensor]) -> list[tf.Tensor]:
+        return self.constraints.solved(arguments)[: self.states]
 
     def inside(self, x: tf.Tensor) -> tf.Tensor:
         """States [states, points] moved to within their bounds. NaN stays NaN."""

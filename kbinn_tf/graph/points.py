@@ -109,9 +109,9 @@ class _PointUnroller(Unroller):
     def _negative(self, a: Scalar) -> Scalar:
         return None if isinstance(a, Node) else -a
 
-    def _solved(self, rows: list[list[Scalar]]) -> list[list[Scalar]]:
+    def solved(self, rows: list[list[Scalar]]) -> list[list[Scalar]]:
         first = self.count + 1
-        solution = super()._solved(rows)
+        solution = super().solved(rows)
         self.pivoting.update(range(first, self.count + 1))
         return solution
 

@@ -15,7 +15,7 @@ from kbinn_tf.graph.algebra import floats
 from kbinn_tf.graph.compiler import graph_function
 from kbinn_tf.graph.operations import run
 from kbinn_tf.graph.scalars import Argument, LookUp, Node, Operation, Scalar, TableOp, needed
-from kbinn_tf.graph.unrolling import NoScalarForm, Unroller, scalars_of
+from kbinn_tf.graph.unrolling import LoopFree, NoScalarForm, scalars_of
 
 
 def pointwise_function(function: Callable[..., Any], *shapes: Sequence[int]) -> Any:
@@ -23,7 +23,7 @@ def pointwise_function(function: Callable[..., Any], *shapes: Sequence[int]) -> 
     signature = [floats(*shape, None) for shape in shapes]
     single = graph_function(function, *(floats(*shape, 1) for shape in shapes))
     # With more nodes than that, the function's own operations on whole matrices are the shorter form.
-    unroller = Unroller(2 * len(single.graph.get_operations()) + sum(int(np.prod(shape)) for shape in shapes))
+    unroller = LoopFree(2 * len(single.graph.get_operations()) + sum(int(np.prod(shape)) for shape in shapes))
     try:
         results = unroller.call(single, *(unroller.inputs(str(at), *shape, 1) for at, shape in enumerate(shapes)))
     except NoScalarForm:

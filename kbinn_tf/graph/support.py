@@ -48,7 +48,7 @@ def _check_derivatives(equation: Equation, compiled: bool) -> None:
     if not any("_gradient_op_type" in operation.node_def.attr for operation in equation.operations):
         return
     # A custom gradient cannot be replayed. That is harmless where it only restates the derivative, as in tf.nn.silu.
-    points = _trial_points(equation)
+    points = trial_points(equation)
     wanted = _written_slopes(equation).unguarded(points).reshape(-1, *points.shape)
     comparable = np.isclose(values, equation.unguarded(points), rtol=_AGREEMENT)[:, None] & np.isfinite(wanted)
     size = np.where(comparable, abs(wanted), 0).max(axis=-1, keepdims=True)
@@ -74,7 +74,7 @@ def _written_slopes(equation: Equation) -> Equation:
 
 def _check_points_apart(equation: Equation) -> None:
     """Tracing has refused a sum over all points. This finds what keeps their number, such as a cumulative sum."""
-    points = _trial_points(equation)
+    points = trial_points(equation)
     order = np.random.default_rng(0).permutation(_POINTS)
     try:
         values = equation.unguarded(points)[:, order]
@@ -91,7 +91,7 @@ def is_ordinary(equation: Equation) -> bool:
     return all(_ORDINARY.fullmatch(each.type) or SMOOTH in each.name for each in equation.operations)
 
 
-def _trial_points(equation: Equation) -> np.ndarray:
+def trial_points(equation: Equation) -> np.ndarray:
     """[arguments, points]. Of several sizes, and mostly positive, since most quantities are."""
     random = np.random.default_rng(0)
     sizes = 10 ** random.uniform(-1, 1, (equation.arguments, _POINTS))
@@ -120,7 +120,7 @@ def _try(equation: Equation, function: Callable[..., Any], compiled: bool) -> An
             "Write it with other functions."
         ) from None
     try:
-        return traced(list(map(tf.constant, _trial_points(equation))))
+        return traced(list(map(tf.constant, trial_points(equation))))
     except tf.errors.OpError as error:
         if not compiled:  # The trial points may lie outside the function's domain.
             return np.nan, np.nan

@@ -122,6 +122,13 @@ def frozen(
         raise InputError(f"{_location(error, function)}: {role} {_diagnosis(error)}{hint}") from None
 
 
+def with_arguments(function: Callable[..., Any], symbols: str) -> Callable[..., Any]:
+    """The engine reads from a function's signature whether it takes the noise."""
+    positional = inspect.Parameter.POSITIONAL_ONLY
+    function.__signature__ = inspect.Signature([inspect.Parameter(each, positional) for each in symbols])  # type: ignore[attr-defined]
+    return function
+
+
 def equation_of(function: Frozen, role: str, arguments: Arguments, compared: bool = False) -> Equation:
     keys = [(symbol, name) for symbol, names in arguments.items() for name in names]
     return Equation(function.trace, keys, role, compared)

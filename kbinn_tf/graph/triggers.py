@@ -1,6 +1,6 @@
 """A system's triggers, traced: each one's level, which crosses zero, and the states that its jump leaves."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import Any
 
 import numpy as np
@@ -13,7 +13,10 @@ from kbinn_tf.model.events import Trigger
 class Triggers:
     """False if there are none."""
 
-    def __init__(self, triggers: Sequence[Trigger], arguments: Arguments) -> None:
+    def __init__(
+        self, triggers: Sequence[Trigger], arguments: Arguments, solving: Callable[[Equation], Equation]
+    ) -> None:
+        """`solving` gives an equation with the system's constraints solved."""
         self.directions = np.array([each.direction for each in triggers]).reshape(-1, 1)
         # [triggers, states]: which states each one sets, and which any of them does.
         self.sets = np.array([[name in each.set for name in arguments["x"]] for each in triggers], bool)
@@ -25,8 +28,9 @@ class Triggers:
         self.resets = list[Equation]()
         for number, trigger in enumerate(triggers, 1):
             role = f"when of trigger {number}"
-            self.levels.append(equation_of(frozen(trigger.when, role, arguments), role, arguments, compared=True))
-            self.resets.append(_reset_of(trigger, f"set of trigger {number}", arguments))
+            level = equation_of(frozen(trigger.when, role, arguments), role, arguments, compared=True)
+            self.levels.append(solving(level))
+            self.resets.append(solving(_reset_of(trigger, f"set of trigger {number}", arguments)))
 
     def __len__(self) -> int:
         return len(self.levels)

@@ -202,7 +202,7 @@ class Unroller(Builder):
             matrices = first.swapaxes(-1, -2) if operation.get_attr("adjoint") else first
             sides = inputs[1] if kind == "MatrixSolve" else np.broadcast_to(np.eye(first.shape[-1]), first.shape)
             tables = np.concatenate([scalars_of(matrices), scalars_of(sides)], -1)
-            solved = [self._solved(table.tolist()) for table in tables.reshape(-1, *tables.shape[-2:])]
+            solved = [self.solved(table.tolist()) for table in tables.reshape(-1, *tables.shape[-2:])]
             return np.array(solved, object).reshape(sides.shape)
         if kind in _OF_A_TABLE and first.dtype != object and first.size == first.shape[-1]:
             table = tuple(first.ravel().astype(float).tolist())
@@ -224,7 +224,7 @@ class Unroller(Builder):
             total[place] = self.apply(Op.ADD, total[place], self.apply(Op.MUL, left[at], right[at]))
         return total
 
-    def _solved(self, rows: list[list[Scalar]]) -> list[list[Scalar]]:
+    def solved(self, rows: list[list[Scalar]]) -> list[list[Scalar]]:
         """X in AX = B from the rows of [A B], by Gauss-Jordan elimination with partial pivoting."""
         f = self.apply
         size = len(rows)
@@ -291,6 +291,13 @@ class Unroller(Builder):
         self._depth -= 1
         loop.results, values = variables(LoopResult)
         return values
+
+
+class LoopFree(Unroller):
+    """For arithmetic that goes back into TensorFlow's operations, which `graph.simplification` prints without loops."""
+
+    def _loop(self, condition: Any, body: Any, inputs: list[np.ndarray]) -> list[np.ndarray]:
+        raise NoScalarForm("While")
 
 
 def scalars_of(values: np.ndarray) -> np.ndarray:

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import tensorflow as tf
 
@@ -61,6 +61,7 @@ class Tolerance(NamedTuple):
     absolute: tf.Tensor  # [states, lanes]
     relative: float | tf.Tensor
     turn: float | tf.Tensor = MAX_TURN
+    pace_weights: Any = None  # [states, states, 1], on the terms of `_pace`
 
 
 class TrialStep(NamedTuple):
@@ -81,7 +82,7 @@ def explicit_step(
     k2, jacobian, noise = field.linearise(mean + half * k1, at + half)
     result, excess, crossed = _runge_kutta(field, mean, at, step, tolerance, k1, k2)
 
-    turn = step * _pace(jacobian)
+    turn = step * _pace(jacobian, tolerance.pace_weights)
     # Beside a root's infinite slope even the shortest step is too long; Φ must stay bounded there.
     scaled = jacobian * (half / tf.maximum(turn, 1.0))
     unit = identity(mean.shape[0])
@@ -200,9 +201,10 @@ def _bent(field: Field, bend: Bend, centre: tf.Tensor) -> Field:
     return field._replace(rate=lambda x, at: field.rate(x, at) + added(x), linearise=linearise)
 
 
-def _pace(jacobian: tf.Tensor) -> tf.Tensor:
+def _pace(jacobian: tf.Tensor, weights: Any = None) -> tf.Tensor:
     """Σ|AᵢⱼAⱼᵢ| stands in for the squared spectral radius: it is cheap, and the same in any units."""
-    return tf.sqrt(tf.reduce_max(tf.reduce_sum(tf.abs(jacobian * transpose(jacobian)), 1), 0))
+    terms = tf.abs(jacobian * transpose(jacobian))
+    return tf.sqrt(tf.reduce_max(tf.reduce_sum(terms if weights is None else terms * weights, 1), 0))
 
 
 def _ended_across(

@@ -14,7 +14,8 @@ from kbinn_tf.base.numerics import numerics
 from kbinn_tf.linear.operating_point import linear_at, operating_point
 from kbinn_tf.linear.response import Response, delays_of, held, response_of, usual_frequencies
 from kbinn_tf.model.components import Group, with_wholes
-from kbinn_tf.model.system import names, wholes_of
+from kbinn_tf.model.dependent import is_inner
+from kbinn_tf.model.system import wholes_of
 from kbinn_tf.problem.steady import SteadyQuery
 
 if TYPE_CHECKING:
@@ -25,7 +26,8 @@ if TYPE_CHECKING:
 class LinearModel:
     """The rows and columns of the matrices are in the order of the system's states, inputs and outputs.
 
-    A rotation has three of them: the small turn about the body's axes, away from the operating point.
+    A rotation has three of them: the small turn about the body's axes, away from the operating point. An
+    algebraic state has none, and the inner points of the delays' histories come last.
 
     Attributes:
         A, B, C, D: With a `sample_time`, A and B lead from one sample to the next. They never hold a dead time.
@@ -110,7 +112,17 @@ def linear_model(
         raise InputError(f"Over the sample time {step:g} the model grows beyond all numbers. Give a shorter one.")
 
     def named(parts: Any, values: np.ndarray) -> dict[str, float]:
-        return with_wholes(dict(zip(names(parts), values[0].tolist(), strict=True)), wholes_of(system), Group.value)
+        shown = {part.name: value for part, value in zip(parts, values[0].tolist(), strict=True) if not is_inner(part)}
+        return with_wholes(shown, wholes_of(system), Group.value)
+
+    history = fitted.model.history
+    for chain, delay in zip(history.chains, history.delays(point.p)[0], strict=True):
+        notes.append(
+            f"The matrices hold the delay of {chain.declared.name}, {delay:.4g}, in {chain.order} states, which is "
+            f"good up to the frequency {(chain.order - 1) / delay:.3g}."
+            + " The response has it exactly."
+            * (step is None)
+        )
 
     return LinearModel(
         **{name: matrix[0] + 0.0 for name, matrix in zip("ABCD", (a, b, at.C, at.D), strict=True)},

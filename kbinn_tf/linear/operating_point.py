@@ -10,12 +10,13 @@ from kbinn_tf.analysis.fitted import Fitted
 from kbinn_tf.base.errors import InputError, suggest
 from kbinn_tf.graph.linearisation import Model
 from kbinn_tf.model.components import QUATERNION, ROTATION_VECTOR, by_component
+from kbinn_tf.model.dependent import Root
 from kbinn_tf.model.parts import QuaternionEntry, check_within
 from kbinn_tf.model.record import Record
 from kbinn_tf.model.rotations import IDENTITY, composed, quaternions_of
 from kbinn_tf.model.series import check_conditions, series_of
 from kbinn_tf.model.system import System, names
-from kbinn_tf.problem.problem import linearise_at
+from kbinn_tf.problem.problem import consistent_at, linearise_at
 from kbinn_tf.problem.steady import SteadyQuery, search_start, steady_states
 
 # Equilibria are sought from so many starts, out to these multiples of the states' sizes in the records.
@@ -47,9 +48,12 @@ def jacobians_at(model: Model, points: SteadyQuery) -> Jacobians:
 
 
 def linear_at(model: Model, points: SteadyQuery) -> Jacobians:
-    """With three states for each rotation: the small turn about the body's axes, away from where it is heading."""
+    """With three states for each rotation: the small turn about the body's axes, away from where it is heading.
+
+    Algebraic states are eliminated.
+    """
     at = jacobians_at(model, points)
-    if not model.quaternions:
+    if not model.quaternions and not model.constraints:
         return at
     lift = _lift(model, points.x)
     drift = _lift(model, at.rate) * model.turning[:, None]
@@ -61,7 +65,7 @@ def linear_states(system: System) -> list[str]:
     """The names of those states."""
     turns = dict(zip(QUATERNION, ROTATION_VECTOR, strict=False))
     labels = []
-    for each in system.states:
+    for each in (each for each in system.states if not isinstance(each, Root)):
         whole, _, entry = each.name.removesuffix("]").rpartition("[")
         if not isinstance(each, QuaternionEntry):
             labels.append(each.name)
@@ -76,7 +80,14 @@ def _lift(model: Model, states: np.ndarray) -> np.ndarray:
     for first in model.quaternions:
         own = slice(first, first + 4)
         lift[:, own, own] = np.swapaxes(composed(states[:, None, own], np.eye(4) / 2), 1, 2)
-    return np.delete(lift, np.add(model.quaternions, 3), axis=2)
+    return lift[:, :, linear_places(model)]
+
+
+def linear_places(model: Model) -> np.ndarray:
+    """Which of the states have a place in a linear model."""
+    kept = ~model.constraints.roots
+    kept[[first + 3 for first in model.quaternions]] = False
+    return kept
 
 
 def operating_point(
@@ -123,19 +134,25 @@ def operating_point(
 
     u = [inputs.get(name, 0.0) for name in names(system.inputs)]
     p = [blank.constants.get(*pair) for pair in zip(names(system.parameters), fitted.by_record[record], strict=True)]
-    x = [state.get(*pair) for pair in zip(names(system.states), fitted.scales.centre, strict=True)]
-    steady = np.array([[name not in state for name in names(system.states)]])
+    roots = model.constraints.roots
+    near = np.where(roots, fitted.numbers.starts[record], fitted.scales.centre)
+    x = [state.get(*pair) for pair in zip(names(system.states), near, strict=True)]
+    steady = np.array([[name not in state for name in names(system.states)]]) & ~roots
     point = SteadyQuery(steady, np.array([x], float), np.array([u], float), np.array([p], float), blank.time)
     notes = list[str]()
     if steady.any():
         point, notes = _equilibrium(fitted, point)
+    model.constraints.check_roots(np.column_stack(point[1:]).T, where)
+    point = point._replace(x=consistent_at(model, *point[1:]))
     at = jacobians_at(model, point)
     _check_clear_of_triggers(fitted, point)
     if model.triggers:
         notes.append("The linear model holds only until a trigger fires.")
     _check_smooth(fitted, point, at)
     terms = abs(at.A[0]) @ abs(point.x[0]) + abs(at.B[0]) @ abs(point.u[0])
-    moving = np.array(names(system.states))[abs(at.rate[0]) > 1e-6 * (terms + fitted.scales.rate)].tolist()
+    moving = np.array(names(system.states))[
+        (abs(at.rate[0]) > 1e-6 * (terms + fitted.scales.rate)) & ~model.history.inner
+    ].tolist()
     if moving:
         notes.append(f"This is no equilibrium: the rate of {', '.join(moving)} is not zero. A and B leave that out.")
     return point, notes
@@ -209,7 +226,7 @@ def _described(fitted: Fitted, point: SteadyQuery, states: np.ndarray, with_inpu
     system = fitted.system
     x = np.where(abs(point.x[0]) > 1e-9 * fitted.scales.size, point.x[0], 0.0)
     pairs = list(zip(names(system.inputs), point.u[0], strict=True)) * with_inputs
-    pairs += itertools.compress(zip(names(system.states), x, strict=True), states)
+    pairs += itertools.compress(zip(names(system.states), x, strict=True), states & ~fitted.model.history.inner)
     text = ", ".join(f"{name} = {value:.4g}" for name, value in pairs)
     return text if not with_inputs else f"for {text}" if text else "of this model"
 

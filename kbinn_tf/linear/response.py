@@ -9,7 +9,9 @@ from scipy.linalg import expm
 from kbinn_tf.analysis.fitted import Fitted
 from kbinn_tf.analysis.spread import spread_of
 from kbinn_tf.base.errors import InputError
-from kbinn_tf.linear.operating_point import Jacobians, linear_at
+from kbinn_tf.graph.linearisation import Model
+from kbinn_tf.linear.operating_point import Jacobians, linear_at, linear_places
+from kbinn_tf.model import radau
 from kbinn_tf.model.schedule import Agenda
 from kbinn_tf.model.system import System, names
 from kbinn_tf.problem.steady import SteadyQuery, steady_states
@@ -156,13 +158,15 @@ def _without_delay(
     """The response [lanes, frequencies, outputs, inputs] over e^(−iω·delay), and the delays [lanes, inputs]."""
     at = linear_at(fitted.model, points)
     delays = delays_of(fitted.system, points.p)
+    of_states = fitted.model.history.delays(points.p)
     s = 1j * omega[:, None, None]
     found = []
     if step is not None:
         transition, recent, earlier, whole, partly = split_by_delay(at, np.maximum(delays, 0), step)
     for lane in range(len(delays)):
         if step is None:
-            found.append(at.C[lane] @ _solved(s, at.A[lane], at.B[lane]) + at.D[lane])
+            a, c = _with_exact_delays(fitted.model, at.A[lane], at.C[lane], s[:, 0, 0], of_states[lane])
+            found.append(c @ _solved(s, a, at.B[lane]) + at.D[lane])
         else:
             z = np.exp(s * step)
             through = at.C[lane] @ _solved(z, transition[lane], recent[lane] + earlier[lane] / z)
@@ -170,12 +174,28 @@ def _without_delay(
     return np.array(found), delays
 
 
+def _with_exact_delays(
+    model: Model, a: np.ndarray, c: np.ndarray, s: np.ndarray, delays: np.ndarray
+) -> tuple[np.ndarray, np.ndarray]:
+    """A and C for each s. Whatever reads a delayed state gets e^(−sτ) in place of the approximation's response."""
+    if not model.history:
+        return a, c
+    places = np.cumsum(linear_places(model)) - 1
+    own = np.zeros(a.shape)
+    factors = np.ones((len(s), 1, len(a)), complex)
+    for chain, delay in zip(model.history.chains, delays, strict=True):
+        points = places[chain.points]
+        own[np.ix_(points, points)] = radau.transport(chain.order)[:, 1:] / delay
+        factors[:, 0, points[-1]] = np.exp(-s * delay) / radau.transfer(chain.order, s * delay)
+    return own + (a - own) * factors, c * factors
+
+
 def _solved(s: np.ndarray, a: np.ndarray, b: np.ndarray) -> np.ndarray:
     """(sI − A)⁻¹B for each s, and NaN at a pole."""
-    matrices = s * np.eye(len(a)) - a
+    matrices = s * np.eye(a.shape[-1]) - a
     regular = np.isfinite(np.linalg.slogdet(matrices)[1])[:, None, None]
     sides = np.broadcast_to(b, (len(s), *b.shape[-2:]))
-    return np.where(regular, np.linalg.solve(np.where(regular, matrices, np.eye(len(a))), sides), np.nan)
+    return np.where(regular, np.linalg.solve(np.where(regular, matrices, np.eye(a.shape[-1])), sides), np.nan)
 
 
 def _continuous_phase(fitted: Fitted, point: SteadyQuery, omega: np.ndarray, step: float | None) -> np.ndarray:

@@ -11,6 +11,7 @@ import numpy as np
 
 from kbinn_tf.base.errors import InputError, suggest
 from kbinn_tf.base.numerals import instant
+from kbinn_tf.model.dependent import check_movable
 from kbinn_tf.model.events import JUST_AFTER, Event, EventBeforeSamples, check_states
 from kbinn_tf.model.parts import Input, Parameter, State, check_within
 from kbinn_tf.model.record import Record, title_of
@@ -176,6 +177,7 @@ def experiment_of(record: Record, system: System, name: str, scheduled: bool = F
     series = series_of(record, names(system.outputs), names(system.inputs), name)
     check_conditions(series, system.states, system.parameters)
     check_states(record.events, names(system.states), series.title)
+    check_movable(record.events, system.states, series.title)
     agenda = Agenda((*system.events, *record.events), names(system.states), system.inputs)
     if not agenda.has_instants and not scheduled:
         return series

@@ -9,6 +9,7 @@ from typing import Any, cast
 from kbinn_tf.base import limits
 from kbinn_tf.base.errors import InputError, suggest
 from kbinn_tf.model.components import Group, by_component
+from kbinn_tf.model.dependent import Algebraic, Delayed, check_delays, check_movable, is_dependent
 from kbinn_tf.model.events import Event, Trigger, check_states, listed_events
 from kbinn_tf.model.functions import Curve, Network
 from kbinn_tf.model.hidden import MARK, Hidden
@@ -34,14 +35,15 @@ class System:
 
     Both functions read tensors by attribute and return a dict by state or output name. Without the fifth
     argument noise is additive. Without `measurement`, an output reads the state of its name. `events` happen in
-    every record, and `triggers` wherever the state meets them. `parameters` may also hold a `Curve` or a `Network`.
+    every record, and `triggers` wherever the state meets them. `parameters` may also hold a `Curve` or a `Network`,
+    and `states` a `Delayed` or an `Algebraic`.
 
     If a part is a vector, an array or a rotation, or an input has noise, the functions see one point: a scalar has
     rank 0. Otherwise each tensor holds many points.
     """
 
     name: str
-    states: Sequence[State]
+    states: Sequence[Any]  # of State, Delayed and Algebraic
     parameters: Sequence[Any]  # of Parameter, Curve and Network
     dynamics: Equation
     outputs: Sequence[Output]
@@ -61,6 +63,8 @@ class System:
         check_states(self.events, self._state_names(), f'System "{self.name}"')
         self._check_amounts()
         self._check_triggers()
+        check_delays(self.states, f'System "{self.name}"')
+        check_movable((*self.events, *self.triggers), self.states, f'System "{self.name}"')
         takes_noise(self.dynamics, "dynamics")
         if self.measurement is not None:
             own_noise = takes_noise(self.measurement, "measurement")
@@ -182,11 +186,13 @@ class System:
         given = getattr(self, field)
         where = f'System "{self.name}"'
         parts = tuple(given) if hasattr(given, "__iter__") else None
-        kinds = (kind, Curve, Network) if kind is Parameter else (kind,)
+        kinds = (kind, *{Parameter: (Curve, Network), State: (Delayed, Algebraic)}.get(kind, ()))
         if parts is None or not all(isinstance(part, kinds) for part in parts):
             raise InputError(f'{where}: {field} must be a list such as [kb.{kind.__name__}("name", ...)].')
         if len(parts) < least:
             raise InputError(f"{where} has no {field}. Declare at least one kb.{kind.__name__}.")
+        if kind is State and all(map(is_dependent, parts)):
+            raise InputError(f"{where} has only delayed or algebraic states. Declare at least one kb.State.")
         scalars = [each for part in parts for each in components_of(part)]
         if sum(not isinstance(part, Hidden) for part in scalars) > most:
             raise InputError(f"{where} has {len(scalars)} {field}; the limit is {most}. Reduce the model.")
@@ -260,7 +266,7 @@ def check_plain(system: System, subject: str) -> None:
             )
 
 
-def names(parts: Sequence[Part]) -> list[str]:
+def names(parts: Sequence[Part | Delayed | Algebraic]) -> list[str]:
     return [part.name for part in parts]
 
 

@@ -64,14 +64,18 @@ def _first_guess(problem: Problem, guess: np.ndarray, least_noise: np.ndarray) -
         paths.append(Path(time, states))
         seen |= revealed
 
+    following = model.history.points & ~seen
+    seen |= following & seen[model.history.sources]
+    _follow_sources(problem, paths, parameters, declared, following)
     probes = Probes(problem, series, paths, parameters)
     scales = _measured_scales(paths, series)
-    unknown = ~seen & np.isnan(declared).any(axis=0)
+    unknown = ~seen & ~following & np.isnan(declared).any(axis=0)
     constants = hidden_constants(probes, scales, seen, unknown)
     for path, initial in zip(paths, declared, strict=True):
         path.states[:, unknown] = np.where(np.isnan(initial), np.clip(constants, model.lower, model.upper), initial)[
             unknown
         ]
+    _follow_sources(problem, paths, parameters, declared, following)
     initial = np.array([path.states[0] for path in paths])
     problem.starts.check(parameters, initial)
     probes = Probes(problem, series, paths, parameters)
@@ -81,10 +85,24 @@ def _first_guess(problem: Problem, guess: np.ndarray, least_noise: np.ndarray) -
     growth = np.where(seen, 1.0, np.maximum(_JUMP_SHARE * _typical_change(problem, parameters) / scales.size, 1.0))
     scales = scales._replace(size=scales.size * growth, rate=scales.rate * growth)
 
-    scales = _with_turns(problem, scales)
+    like = np.where(following, model.history.sources, np.arange(model.states))
+    scales = _with_turns(problem, Scales(*(each[like] for each in scales)))
     process = np.r_[0.1 * scales.size * scales.rate, problem.process_variance[model.states :]]
     estimate = Estimate(guess, process, _levels(problem, probes, series, noise), initial, scales)
     return FirstGuess(estimate, paths, series, features, ~seen)
+
+
+def _follow_sources(
+    problem: Problem, paths: list[Path], parameters: np.ndarray, declared: np.ndarray, following: np.ndarray
+) -> None:
+    """Gives those points of the delays' histories their source's path, delayed."""
+    history = problem.model.history
+    for path, delays, initial in zip(paths, history.delays(parameters), declared, strict=True):
+        for chain, delay in zip(history.chains, delays, strict=True):
+            source = path.states[:, chain.source]
+            for point in filter(following.__getitem__, chain.points):
+                then = path.time - problem.system.states[point].share * delay
+                path.states[:, point] = np.interp(then, path.time, source, np.nan_to_num(initial[point], nan=source[0]))
 
 
 def _with_turns(problem: Problem, scales: Scales) -> Scales:

@@ -7,6 +7,8 @@ import tensorflow as tf
 
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.graph.linearisation import Model
+from kbinn_tf.model.dependent import FROM_HISTORY, Past, Root
+from kbinn_tf.model.parts import State
 from kbinn_tf.model.series import Series
 from kbinn_tf.model.system import System
 from kbinn_tf.problem.steady import Rest, SteadyQuery, rested_states, search_start, steady_states
@@ -16,6 +18,7 @@ from kbinn_tf.problem.steady import Rest, SteadyQuery, rested_states, search_sta
 INITIAL_SPREAD = 0.3
 # A steady state that follows its own origin by less than this owes nothing to a total.
 _TIED = 1e-6
+_FIRST = ("inputs", "time")
 
 
 class _Declared:
@@ -58,12 +61,13 @@ class Starts:
                 raise InputError(
                     f"{each.title}: a rest is found without the system's triggers. Give the start in initial=."
                 )
-        given = [[_start_of(state.name, state.initial, each) for state in system.states] for each in series]
+        given = [[_start_of(state, each) for state in system.states] for each in series]
         self._declared = _Declared(model, given)
         self.numbers = self._declared.numbers
         self.computed = self._declared.computed
         self.unknown = np.array([[start is None for start in row] for row in given])
         self.steady = np.array([[start == "steady" for start in row] for row in given])
+        self._historic = np.array([[start == FROM_HISTORY for start in row] for row in given])
         std = np.array([state.initial_std for state in system.states], dtype=float)
         # A spread that was declared around a start says nothing of a later time.
         std = np.where(self.unknown & [state.initial is not None for state in system.states], np.nan, std)
@@ -83,7 +87,7 @@ class Starts:
     def at(self, parameters: np.ndarray, estimated: np.ndarray) -> np.ndarray:
         """[records, lanes, states], for parameters [records, lanes, parameters] and the unknown starts' values."""
         values = self._declared.at(parameters)[0] if self.computed.any() else self.numbers[:, None]
-        values = np.where(self.unknown[:, None], estimated, values)
+        values = self._with_histories(np.where(self.unknown[:, None], estimated, values), parameters)[0]
         if not self.steady.any():
             return values
         return np.where(self.steady[:, None], self._rest(parameters, values, estimated)[0].states, values)
@@ -91,11 +95,13 @@ class Starts:
     def linearised(self, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For parameters by record: the starts, NaN where they rest on anything unknown, and their Jacobian."""
         values, jacobian = (array[:, 0] for array in self._declared.at(parameters[:, None]))
+        near = self._near[:, None]
+        filled = self._with_histories(np.where(self.unknown[:, None], near, values[:, None]), parameters[:, None])[0]
+        if self._historic.any():
+            values, slopes = (each[:, 0] for each in self._with_histories(values[:, None], parameters[:, None]))
+            jacobian = np.where(self._historic[:, :, None], slopes + self._model.history.ties @ jacobian, jacobian)
         if self.steady.any():
-            near = self._near[:, None]
-            rest, by_origin = self._rest(
-                parameters[:, None], np.where(self.unknown[:, None], near, values[:, None]), near
-            )
+            rest, by_origin = self._rest(parameters[:, None], filled, near)
             states, by_state, by_parameter = (part[:, 0] for part in rest[:3])
             origin = np.where(self._rested[:, None, None], by_origin[:, 0], jacobian)
             slopes = (by_parameter + by_state @ origin) * np.isnan(self._then)[:, None]
@@ -106,7 +112,20 @@ class Starts:
 
     def check(self, parameters: np.ndarray, estimated: np.ndarray) -> None:
         """Refuses starts that do not exist at these parameters, by record."""
+        self._check_delays(parameters)
         values = self.at(parameters[:, None], estimated[:, None])[:, 0]
+        for record, state in np.argwhere(self._historic & ~np.isfinite(values))[-1:].tolist():
+            if np.isfinite(values[record, self._model.history.sources[state]]):
+                name = self._system.states[state].declared.name
+                raise InputError(
+                    f'{self._series[record].title}: before of "{name}" is NaN at the guess. Change either.'
+                )
+        for record in np.flatnonzero(~self.unknown.any(axis=1)).tolist() if self._model.constraints else ():
+            series = self._series[record]
+            origin = np.where(self.steady[record] & np.isnan(values[record]), self._near[record], values[record])
+            if np.isfinite(origin).all():
+                point = np.r_[origin, series.inputs[0], parameters[record], series.time[0]]
+                self._model.constraints.check_roots(point[:, None], f"{series.title}, at its start")
         for record, state in np.argwhere(self.computed & ~np.isfinite(values)).tolist():
             raise InputError(
                 f'{self._series[record].title}: The initial value of "{self._system.states[state].name}" is NaN at '
@@ -132,8 +151,29 @@ class Starts:
                 f"constant. Give the start of {self._listed(self.totals[record])} in initial=."
             )
 
+    def _check_delays(self, parameters: np.ndarray) -> None:
+        history = self._model.history
+        delays = history.delays(parameters)
+        for record, chain in np.argwhere(~((delays > 0) & (delays < np.inf))).tolist():
+            raise InputError(
+                f'{self._series[record].title}: the delay of "{history.chains[chain].declared.name}" is '
+                f"{delays[record, chain]:g} at these values of the parameters. Make it positive."
+            )
+
+    def _with_histories(self, values: np.ndarray, parameters: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """Both are [records, lanes, ...]. Also the slopes of the histories in the parameters."""
+        if not self._historic.any():
+            return values, np.zeros(0)
+        shape = len(self._series), parameters.shape[1], self._model.states
+        inputs, time = (np.repeat([getattr(each, part)[0] for each in self._series], shape[1], 0) for part in _FIRST)
+        point = np.broadcast_to(values, shape).reshape(len(time), -1), inputs, parameters.reshape(len(time), -1), time
+        at = self._model.started(*(tf.constant(each.T) for each in point))
+        filled = np.where(self._historic[:, None], at.value.numpy().T.reshape(shape), values)
+        return filled, np.moveaxis(at.parameter, -1, 0).reshape(*shape, self._model.parameters)
+
     def _listed(self, chosen: np.ndarray) -> str:
-        return ", ".join(f'"{self._system.states[state].name}"' for state in np.flatnonzero(chosen).tolist())
+        shown = chosen & ~self._model.history.inner
+        return ", ".join(f'"{self._system.states[state].name}"' for state in np.flatnonzero(shown).tolist())
 
     def _rest(self, parameters: np.ndarray, values: np.ndarray, estimated: np.ndarray) -> tuple[Rest, np.ndarray]:
         """With the axes [records, lanes, ...]. Also the slopes in the parameters of where a rest began."""
@@ -146,8 +186,8 @@ class Starts:
         )
         x = np.where(self.steady[:, None], near, values)
         x = np.where(rested & ~self.totals[:, None], np.where(np.isnan(before), near, before), x)
-        inputs, time = (np.array([getattr(each, part)[0] for each in self._series]) for part in ("inputs", "time"))
-        sought = np.where(self._rested[:, None], ~self.totals, self.steady)
+        inputs, time = (np.array([getattr(each, part)[0] for each in self._series]) for part in _FIRST)
+        sought = np.where(self._rested[:, None], ~self.totals & ~self._model.constraints.roots, self.steady)
         sought, inputs, time, rested = (np.repeat(array, shape[1], 0) for array in (sought, inputs, time, self._rested))
         flat = np.broadcast_to(x, shape).reshape(-1, shape[2]), parameters.reshape(len(time), self._model.parameters)
         points = SteadyQuery(sought, flat[0], inputs, flat[1], time)
@@ -163,7 +203,8 @@ class Starts:
         guesses = [[each.constants.get(p.name, p.guess) for p in self._system.parameters] for each in self._series]
         parameters = np.array(guesses, float)[:, None]
         near = self._near[:, None]
-        rest = self._rest(parameters, np.where(self.unknown[:, None], near, self._declared.at(parameters)[0]), near)[0]
+        values = np.where(self.unknown[:, None], near, self._declared.at(parameters)[0])
+        rest = self._rest(parameters, self._with_histories(values, parameters)[0], near)[0]
         for record in np.flatnonzero(np.isfinite(rest.states[:, 0]).all(axis=1)):
             own = np.flatnonzero(self._loose[record])
             following = rest.by_state[record, 0][np.ix_(own, own)]
@@ -181,12 +222,18 @@ class Starts:
         for row, each in zip(near, self._series if self.steady.any() else (), strict=False):
             for state, column in zip(model.read_states or (), each.outputs.T, strict=False):
                 row[state] = next(iter(column[np.isfinite(column)]), 1.0)
-        return near
+        return near[:, model.history.sources]
 
 
-def _start_of(name: str, declared: Any, series: Series) -> Any:
-    if name in series.initial:
-        return series.initial[name]
+def _start_of(state: State, series: Series) -> Any:
+    """A number that is given for a delayed state stands for its whole history."""
+    name = state.name
+    declared = state.initial
+    for given in (name, state.declared.name if isinstance(state, Past) else name):
+        if given in series.initial:
+            return series.initial[given]
+    if isinstance(state, Root):
+        return declared
     if series.midway:
         return None
     return "steady" if series.rested is not None and name not in series.anew else declared

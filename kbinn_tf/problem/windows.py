@@ -30,7 +30,7 @@ def for_simulation(problem: Problem, scales: Scales, length: float) -> Problem:
     if length < problem.duration:
         # A mode that triggers switch is no quantity that the samples could correct.
         modes = problem.model.triggers.jumping & np.array([x.process_noise == 0 for x in problem.system.states])
-        window = Window(length, np.where(modes, 0.0, INITIAL_SPREAD * scales.size) ** 2)
+        window = Window(length, np.where(modes | problem.model.dependent, 0.0, INITIAL_SPREAD * scales.size) ** 2)
     return dataclasses.replace(_in_windows(problem, window), exact=True)
 
 

@@ -60,7 +60,8 @@ def force_figure(fit: "Fit") -> Sheet | None:
     system = fit.problem.system
     shares = np.nan_to_num(fit.checks.force_share)
     forces = [v.force for v in fit.views]
-    parts = [with_unit(part.name, part.unit) for part in system.states]
+    outer = ~fit.problem.model.history.inner
+    parts = [with_unit(part.name, part.unit) for part, own in zip(system.states, outer, strict=True) if own]
     parts += [with_unit(part.name, part.unit) for part in system.inputs]
     if shares.max() < _SMALLEST_FORCE:
         return None
@@ -69,7 +70,7 @@ def force_figure(fit: "Fit") -> Sheet | None:
     rows = -(-len(parts) // 5)
     across = -(-len(parts) // rows)
     time, joints, below = _joined([force.time for force in forces])
-    signals = np.concatenate([np.hstack([force.states, force.inputs]) for force in forces])
+    signals = np.concatenate([np.hstack([force.states[:, outer], force.inputs]) for force in forces])
     with styled():
         sheet = Sheet(len(shown) * (rows + 1) * _ROW)
         for index in shown:

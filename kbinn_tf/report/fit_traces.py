@@ -8,6 +8,7 @@ import tensorflow as tf
 from kbinn_tf.analysis.fit import Fit
 from kbinn_tf.filtering.smoother import smooth
 from kbinn_tf.filtering.sweep import track
+from kbinn_tf.model.dependent import is_inner
 from kbinn_tf.model.schedule import inputs_between
 from kbinn_tf.model.series import Series, with_rows
 from kbinn_tf.problem.problem import evaluate_at, linearise_at
@@ -78,7 +79,7 @@ def traces_of(fit: Fit, record: int, rows: slice) -> list[PlottedSignal]:
             events=events,
         )
         for index, state in enumerate(system.states)
-        if index not in read
+        if index not in read and not is_inner(state)
     ]
     driving = [
         PlottedSignal(

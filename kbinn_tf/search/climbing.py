@@ -146,7 +146,7 @@ class Climber:
         view = SmoothView(problem)
         trained = self._train(view, shown, options, loosest)
         if trained is not None and share < 1:
-            trained = trained._replace(networks=None, path=guess.paths[0])
+            trained = trained._replace(networks=None, path=guess.paths[0], partial=True)
         return trained and trained._replace(estimate=view.out_of(trained.estimate))
 
     def _start_after(self, trained: Trained | None, guess: Estimate) -> Estimate:

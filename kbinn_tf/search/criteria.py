@@ -33,6 +33,7 @@ class Answer(NamedTuple):
     other: Search | None  # by the other criterion, if the user has to see both
     restarts: int
     rejected: Fit | None = None  # the fit for prediction, if its residuals are why the other was chosen
+    delay_error: float = 0.0  # in standard errors, how far the approximation of the delays may have moved the values
 
 
 def search_for(problem: Problem, first: FirstGuess, options: Options) -> Answer:

@@ -43,7 +43,7 @@ def scouted(problem: Problem, first: FirstGuess, options: Options) -> tuple[Prob
     announce("Looking for the crossings")
     probes = Probes(problem, first.series, first.paths, problem.free.by_record(first.estimate.parameters))
     moving = probes.linearise(problem.model.dynamics)
-    modes = ~(moving.value.any(axis=0) | moving.state.any(axis=(0, 2)))
+    modes = ~(moving.value.any(axis=0) | moving.state.any(axis=(0, 2))) | problem.model.dependent
     states = [
         dataclasses.replace(x, process_noise=0.0 if mode else None)
         for x, mode in zip(problem.system.states, modes, strict=True)

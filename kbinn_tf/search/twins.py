@@ -82,7 +82,7 @@ def _exchanged_rates(fit: Fit) -> list[np.ndarray]:
     twins: list[np.ndarray] = []
     rates = np.einsum("kii->ki", present)
     links = present.any(axis=0)
-    decaying = np.all(rates < 0, axis=0)
+    decaying = np.all(rates < 0, axis=0) & ~problem.model.dependent
     unread = ~linearise_at(problem.model.measurement, *point(still)).state.any(axis=(0, 1))
     for pair in np.argwhere(links & ~links.T & np.outer(decaying, decaying & unread)):
         if np.allclose(rates[:, pair[0]], rates[:, pair[1]], rtol=_NEAR, atol=0):
@@ -130,14 +130,15 @@ def _exchanged_roles(fit: Fit) -> Iterator[np.ndarray]:
     free = fit.problem.free
     model = problem.model
     rows = view.series.spread(_ROLE_PROBES)
-    if model.states - len(model.read_states or ()) < 2 or free.weights.any():
+    own = np.flatnonzero(~model.dependent).tolist()
+    if len(own) - len(model.read_states or ()) < 2 or free.weights.any():
         return
 
     def equations(x: np.ndarray, parameters: np.ndarray) -> list[Linearisation]:
         """For states [sets, probes, states] and parameters [sets, free]. The results have the sets' probes in a row."""
         tiled = np.tile(rows, len(x))
-        own = np.repeat(free.with_lanes(parameters)[0], len(rows), 0)
-        point = np.concatenate(x), view.series.inputs[tiled], own, view.series.time[tiled]
+        values = np.repeat(free.with_lanes(parameters)[0], len(rows), 0)
+        point = np.concatenate(x), view.series.inputs[tiled], values, view.series.time[tiled]
         return [linearise_at(function, *point) for function in (model.dynamics, model.measurement)]
 
     x = view.mean[rows]
@@ -157,7 +158,7 @@ def _exchanged_roles(fit: Fit) -> Iterator[np.ndarray]:
         errors = (np.dstack([(rates / scales)[..., order], outputs]) - present) / units
         return np.nan_to_num(errors.reshape(len(moves), -1), nan=1e3, posinf=1e3, neginf=-1e3)
 
-    orders = [_swapped(model.states, pair) for pair in itertools.combinations(range(model.states), 2)]
+    orders = [_swapped(model.states, pair) for pair in itertools.combinations(own, 2)]
     alike = [each for each in orders if (links[np.ix_(each, each)] == links).all() and (read[:, each] == read).all()]
     for order in alike[:_MOST_PAIRS]:
         pair = order != np.arange(len(order))

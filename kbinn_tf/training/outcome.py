@@ -14,8 +14,9 @@ STILL = 1e-9
 
 class Trained(NamedTuple):
     estimate: Estimate
-    networks: Networks | None  # None if they cover only the beginning of each record
+    networks: Networks | None  # None if they do not cover the fit's records and states
     path: Path  # ξ along the first record
     history: dict[str, list[float]]  # the cost after each step, by stage
     losses: dict[str, float]  # L1, L2 and L3 at the end
     moved: np.ndarray  # which free parameters the training has taken from their guesses
+    partial: bool = False  # whether it saw only the beginning of each record

@@ -99,6 +99,8 @@ def model_functions(fitted: Fitted, single: bool) -> Mapping[str, Results]:
     step = graph_function(ahead, *(floats(size, None) for size in (model.states, model.inputs, model.parameters, 2)))
     rates, a, b, outputs, c, d = _unrolled([model.steered_dynamics, model.steered_measurement], point)
     results = {"rates": [rates], "y": [outputs], "slopes": [a, b, c, d], "next": _unrolled([step], point, looping=True)}
+    if model.history:
+        results["started"] = _unrolled([model.started], point)[:1]
     return {name: _placed(name, values) for name, values in results.items()}
 
 

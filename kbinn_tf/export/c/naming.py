@@ -65,6 +65,7 @@ def fields_of(fitted: Fitted, printer: Printer) -> tuple[dict[str, list[Member]]
     constants = fitted.tuning.unit.constants
     parameters = words(names(system.parameters))
     sources = words(noise_sources(system.states, system.inputs))
+    noisy = np.pad(~fitted.model.dependent, (0, len(sources) - len(system.states)), constant_values=True)
     outputs = words(names(system.outputs))
     std = np.sqrt(fitted.tuning.noise_variance)
     factors = noise_factors(fitted)
@@ -80,7 +81,9 @@ def fields_of(fitted: Fitted, printer: Printer) -> tuple[dict[str, list[Member]]
         ],
         "relative_noise": [Member(outputs[y], "", std[level]) for level, y in second if sensors.traits.second_level[y]],
         "process_noise": [
-            Member(word, "", q**0.5) for word, q in zip(sources, fitted.tuning.process_variance, strict=True)
+            Member(word, "", q**0.5)
+            for word, q, own in zip(sources, fitted.tuning.process_variance, noisy, strict=True)
+            if own
         ],
     }
     places = [
@@ -91,7 +94,7 @@ def fields_of(fitted: Fitted, printer: Printer) -> tuple[dict[str, list[Member]]
         else f"parameters.{word}"
         for column, (word, each) in enumerate(zip(parameters, system.parameters, strict=True))
     ]
-    levels = [f"f->process_noise.{word}" for word in sources]
+    levels = [f"f->process_noise.{word}" if own else "0" for word, own in zip(sources, noisy, strict=True)]
     for word, factor in zip(outputs, factors, strict=True):
         levels.append(f"f->noise_std.{word}" + (f" / {printer.literal(factor)}" if factor != 1 else ""))
     levels += [f"f->relative_noise.{outputs[y]}" if sensors.traits.second_level[y] else "1" for _, y in second]
