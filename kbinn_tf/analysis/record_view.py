@@ -13,7 +13,7 @@ from kbinn_tf.filtering.residuals import innovation_std, normalised
 from kbinn_tf.filtering.smoother import smooth
 from kbinn_tf.filtering.sweep import Start, Track, track, tracks
 from kbinn_tf.model.series import Series
-from kbinn_tf.problem.problem import Scales, consistent_at, evaluate_at
+from kbinn_tf.problem.problem import Scales, evaluate_at
 from kbinn_tf.problem.signals import MAD_TO_STD
 from kbinn_tf.problem.timeline import delayed
 
@@ -116,7 +116,7 @@ def _filtered(
 def _view(likelihood: Likelihood, series: Series, start: Start, found: Filtered, outliers: np.ndarray) -> RecordView:
     model = likelihood.problem.model
     mean = model.with_unit_quaternions(np.clip(found.mean, model.lower, model.upper))
-    solved = consistent_at(model, mean, series.inputs, start.parameters, series.time)
+    solved = model.solved(mean, series.inputs, start.parameters, series.time)
     mean = np.where(np.isfinite(solved), solved, mean)
     return RecordView(
         series=series,

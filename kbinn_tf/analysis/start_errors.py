@@ -46,7 +46,8 @@ def start_errors(fit: Fit) -> np.ndarray:
         slopes = np.where(unknown[:, None], follows, jacobians[record][:, free.columns])
         variance = np.diag(covariance) + np.sum(slopes @ fit.posterior.covariance.take(own) * slopes, axis=1)
         errors[record] = np.where(unknown | np.isfinite(values[record]), np.sqrt(np.maximum(variance, 0)), np.nan)
-    return errors
+    history = problem.model.history
+    return np.where(np.isnan(errors) & history.ties.any(axis=1), errors[:, history.sources], errors)
 
 
 def start_given_parameters(fit: Fit, record: int) -> tuple[np.ndarray, np.ndarray]:

@@ -2,6 +2,7 @@
 
 import dataclasses
 from collections.abc import Mapping
+from typing import Any
 
 import numpy as np
 
@@ -11,24 +12,32 @@ from kbinn_tf.analysis.fitted import Fitted
 from kbinn_tf.analysis.tuning import Tuning
 from kbinn_tf.api.functions import network_of
 from kbinn_tf.base.numerals import number
+from kbinn_tf.model.dependent import Delayed
 from kbinn_tf.model.functions import DEFAULT_NETWORKS, Network
 from kbinn_tf.model.hidden import Effect, Median
-from kbinn_tf.model.parts import Parameter
+from kbinn_tf.model.parts import Parameter, components_of
 from kbinn_tf.model.system import System, flat_parts, names
 from kbinn_tf.problem.parameters import FreeParameters
 
 
 def as_fitted(system: System, result: Findings) -> System:
-    """With its populations back in place and its networks as the fit chose them, or it would not be recognised."""
+    """With its populations back, and its networks and orders as the fit chose them, or it would not be recognised."""
     if not isinstance(system, System):
         return system
     networks = {name: network_of(each) for name, each in result.functions.items() if each.kind in DEFAULT_NETWORKS}
     parameters = [networks.get(each.name, each) if isinstance(each, Network) else each for each in system.parameters]
     if networks:
         system = dataclasses.replace(system, parameters=parameters)
+    if result.delay_orders:
+        system = dataclasses.replace(system, states=[_with_order(each, result) for each in system.states])
     held = [each.name for each in _fixed(system) if each.name in result.variation]
     medians = {name: result.parameters[name].value for name in held}
     return system.with_parameters(guess=medians, free=held) if held else system
+
+
+def _with_order(state: Any, result: Findings) -> Any:
+    order = result.delay_orders.get(components_of(state)[0].name)
+    return dataclasses.replace(state, order=order) if isinstance(state, Delayed) else state
 
 
 def other_values(system: System, result: Findings, fitted: Fitted) -> tuple[dict[str, float], list[str]]:

@@ -17,7 +17,6 @@ from kbinn_tf.analysis.tuning import Rehearsal, Tuning
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.export.recognition import SURVEY_TOLERANCE, probes_of, survey_of
 from kbinn_tf.filtering.sweep import Integration
-from kbinn_tf.graph.delays import orders_of, with_orders
 from kbinn_tf.graph.freezing import frozen_system
 from kbinn_tf.graph.linearisation import Model, model_of
 from kbinn_tf.model.dependent import is_inner
@@ -51,8 +50,6 @@ def restored(result: Findings, system: System) -> Fitted:
     if not isinstance(system, System):
         raise InputError(f"The system is a {type(system).__name__}. Pass the kb.System that was fitted.")
     system = frozen_system(with_outputs(system, result.noise_std))
-    if result.delay_orders.keys() == orders_of(system).keys():
-        system = frozen_system(with_orders(system, result.delay_orders))
     model = model_of(system)
     estimator = {name: np.array(values) for name, values in result.estimator.items()}
     try:

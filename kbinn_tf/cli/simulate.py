@@ -21,6 +21,7 @@ from kbinn_tf.cli.request import Request
 from kbinn_tf.files.channels import scalars_of
 from kbinn_tf.files.writing import time_title, title, write_table
 from kbinn_tf.model.components import by_component
+from kbinn_tf.model.dependent import Delayed
 from kbinn_tf.model.parts import QuaternionEntry
 from kbinn_tf.model.system import names
 
@@ -108,7 +109,8 @@ def _simulation(request: Request, system: kb.System, time: np.ndarray | None) ->
     states = scalars_of(system.states)
     given = by_component(request.simulation.get("initial", {}), names(states), "--initial:")
     # A rotation that is not given starts unturned, which needs no note.
-    unset = [x.name for x in states if x.initial is None and x.name not in given and not isinstance(x, QuaternionEntry)]
+    open_ = [x.name for x in states if x.initial is None and not isinstance(x, QuaternionEntry | Delayed)]
+    unset = [name for name in open_ if name not in given]
     if unset:
         say(f"Note: {', '.join(unset)} started at 0. Set other values with --initial={unset[0]}=1.")
     return simulation

@@ -104,7 +104,7 @@ class Signals:
         copied = (gaps <= _SAME * abs(states).max(axis=1)).any(axis=1) & rates.any(axis=1)
         still = self._problem.model.triggers.jumping & ~rates.any(axis=1)
         own = [each for each in self.states if not each.is_rotation and each.name not in self._filters]
-        return [each for each in own if not (copied | still)[each.columns].all()]
+        return [each for each in own if not (copied | still | self._problem.model.dependent)[each.columns].all()]
 
     def rate_size(self, state: Quantity) -> np.ndarray:
         """By entry. Single intervals would show the leaps at a window's start, so their median counts."""
@@ -140,7 +140,7 @@ def _signals(declared: Sequence[Any], flat: Sequence[Any], arrays: Sequence[np.n
     for part in declared:
         columns = [labels.index(each.name) for each in components_of(part)]
         own = [np.nan_to_num(each[:, columns]) for each in arrays]
-        if symbol == "x" and part.rotation:
+        if symbol == "x" and getattr(part, "rotation", False):
             own = [Rotation.from_quat(each).as_matrix().reshape(-1, 9) for each in own]
         found.append(Quantity(part, f"y({part.name!a})" if symbol == "y" else member(symbol, part.name), columns, own))
     return found

@@ -17,6 +17,7 @@ from kbinn_tf.discovery.doubts import doubts_of
 from kbinn_tf.discovery.found import Discovery
 from kbinn_tf.discovery.library import Candidate, candidates_of, completed
 from kbinn_tf.discovery.selection import Selection, select
+from kbinn_tf.model.dependent import is_dependent
 from kbinn_tf.model.system import System, check_plain, has_vectors, names
 from kbinn_tf.problem.problem import Records, problem_of
 
@@ -54,6 +55,11 @@ def discover(
     if system.triggers:
         raise InputError(
             "A search for terms cannot follow triggers. Fit the candidates with kb.identify, and compare them."
+        )
+    for name in (each.name for each in system.states if is_dependent(each)):
+        raise InputError(
+            f'A search for terms takes no delayed or algebraic state, such as "{name}". Fit the candidates with '
+            "kb.identify, and compare them."
         )
     if options.time_limit is not None:
         raise InputError("A search for terms cannot be cut short. Leave out time_limit, or offer fewer candidates.")

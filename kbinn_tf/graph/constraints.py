@@ -110,19 +110,11 @@ class Constraints:
             )
         return solved
 
-    def check_roots(self, rows: np.ndarray, where: str) -> None:
-        """Refuses a constraint that has a root at none of the points. `rows` is x, u, p and t by points."""
-        if not self:
-            return
+    def rootless(self, rows: np.ndarray) -> str:
+        """The constraints that are left unsolved most often, for x, u, p and t by points."""
         errors = self._search(list(map(tf.constant, rows))).errors.numpy()
-        if (errors <= _NEARLY_SOLVED).all(axis=0).any():
-            return
         failures = np.sum(~(errors <= _NEARLY_SOLVED), axis=1)
-        listed = self._listed(np.array(self.places)[failures == failures.max()])
-        raise InputError(
-            f"{where}: the constraint of {listed} has no root that can be reached from its guess. Check its equation, "
-            "the parameters and the other states' starts, or give kb.Algebraic a guess nearer to the root."
-        )
+        return self._listed(np.array(self.places)[failures == failures.max()])
 
     def check_index(self) -> None:
         """Each residual must have an algebraic state of its own to be solved for."""

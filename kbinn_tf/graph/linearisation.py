@@ -9,6 +9,7 @@ from typing import Any, NamedTuple, TypeVar
 import numpy as np
 import tensorflow as tf
 
+from kbinn_tf.base.errors import InputError
 from kbinn_tf.graph.algebra import LARGE, floats
 from kbinn_tf.graph.compiler import graph_function
 from kbinn_tf.graph.constraints import Constraints
@@ -278,6 +279,20 @@ class Model:
             )
 
         return self._function(equation, 0, _linearise, taped=True)
+
+    def solved(self, x: np.ndarray, u: np.ndarray, p: np.ndarray, t: np.ndarray, where: str = "") -> np.ndarray:
+        """`consistent` on arrays that have the points first. With `where`, it is an error if no point has its roots."""
+        if not self.constraints:
+            return x
+        point = [each.T for each in (x, u, np.broadcast_to(p, (len(t), self.parameters)), t)]
+        states = self.consistent(*(tf.constant(each, tf.float64) for each in point)).numpy().T
+        if where and not np.isfinite(states).all(axis=1).any():
+            raise InputError(
+                f"{where}: the constraint of {self.constraints.rootless(np.vstack(point))} has no root that can be "
+                "reached from its guess. Check its equation, the parameters and the other states' starts, or give "
+                "kb.Algebraic a guess nearer to the root."
+            )
+        return states
 
     def _with_roots(self, arguments: list[tf.Tensor]) -> list[tf.Tensor]:
         return self.constraints.solved(arguments)[: self.states]

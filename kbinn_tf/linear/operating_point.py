@@ -16,7 +16,7 @@ from kbinn_tf.model.record import Record
 from kbinn_tf.model.rotations import IDENTITY, composed, quaternions_of
 from kbinn_tf.model.series import check_conditions, series_of
 from kbinn_tf.model.system import System, names
-from kbinn_tf.problem.problem import consistent_at, linearise_at
+from kbinn_tf.problem.problem import linearise_at
 from kbinn_tf.problem.steady import SteadyQuery, search_start, steady_states
 
 # Equilibria are sought from so many starts, out to these multiples of the states' sizes in the records.
@@ -142,8 +142,7 @@ def operating_point(
     notes = list[str]()
     if steady.any():
         point, notes = _equilibrium(fitted, point)
-    model.constraints.check_roots(np.column_stack(point[1:]).T, where)
-    point = point._replace(x=consistent_at(model, *point[1:]))
+    point = point._replace(x=model.solved(point.x, point.u, point.p, point.t, where))
     at = jacobians_at(model, point)
     _check_clear_of_triggers(fitted, point)
     if model.triggers:

@@ -24,6 +24,7 @@ from kbinn_tf.filtering.sweep import Start, Sweep
 from kbinn_tf.graph.freezing import frozen_system
 from kbinn_tf.graph.linearisation import model_of
 from kbinn_tf.model.components import by_component
+from kbinn_tf.model.dependent import is_inner
 from kbinn_tf.model.parts import kind_of
 from kbinn_tf.model.record import Record
 from kbinn_tf.model.series import Series
@@ -85,7 +86,7 @@ class Experiment:
         if len(run.time) < 2:
             raise InputError("The experiment has only one time. Give the times of all its samples.")
         self.series = problem.series[0]
-        path = np.column_stack(list(run.states.values()))
+        path = np.column_stack([run.states[x.declared.name if is_inner(x) else x.name] for x in self.system.states])
         size = problem.model.alike(np.maximum(path.std(axis=0), 1e-6 * abs(path).max(axis=0)))
         size = np.where(size > 0, size, or_one(size.max()))
         pace = np.maximum(rms(np.diff(path, axis=0)) / self.series.spacing, size / self.series.duration)

@@ -9,6 +9,7 @@ from numpy.typing import ArrayLike
 
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.base.numerics import numerics
+from kbinn_tf.model.dependent import is_inner
 from kbinn_tf.model.events import Event
 from kbinn_tf.model.system import System, names
 from kbinn_tf.planning.experiment import Conditions, Experiment
@@ -115,7 +116,7 @@ def plan_of(experiment: Experiment, limits: Mapping[str, tuple[float, float]] | 
         parameters=dict(zip(free.names, (free.guess + free.origin).tolist(), strict=True)),
         time=record.time,
         inputs=record.inputs,
-        states=dict(zip(names(system.states), states, strict=True)),
+        states={each.name: path for each, path in zip(system.states, states, strict=True) if not is_inner(each)},
         outputs=dict(zip(names(system.outputs), outputs, strict=True)),
         _system=system,
         _limits=limits or {},

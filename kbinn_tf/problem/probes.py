@@ -4,7 +4,6 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-import tensorflow as tf
 
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.graph.linearisation import Linearisation
@@ -48,9 +47,7 @@ def check_finite(problem: Problem, probes: Probes) -> None:
     """Refuses equations that are NaN all along the data."""
     model = problem.model
     system = problem.system
-    point = [probes.x.T, probes.u.T, probes.p.T, probes.t]
-    model.constraints.check_roots(np.vstack(point), "All along the records, at the guesses")
-    states = model.consistent(*map(tf.constant, point)).numpy().T
+    states = model.solved(probes.x, probes.u, probes.p, probes.t, "All along the records, at the guesses")
     for role, equation, results, noises in (
         ("dynamics", model.f, names(system.states), model.sources * model.noisy_dynamics),
         ("measurement", model.g, names(system.outputs), model.outputs * model.noisy_measurement),

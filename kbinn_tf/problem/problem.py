@@ -251,14 +251,6 @@ def noise_gain(at: Linearisation) -> np.ndarray:
     return np.broadcast_to(np.eye(size), (points, size, size)) if at.noise is None else at.noise
 
 
-def consistent_at(model: Model, x: np.ndarray, u: np.ndarray, p: np.ndarray, t: np.ndarray) -> np.ndarray:
-    """The states with the algebraic ones solved, for arrays that have the points first."""
-    if not model.constraints:
-        return x
-    p = np.broadcast_to(p, (len(t), p.shape[-1]))
-    return model.consistent(*(tf.constant(array.T, tf.float64) for array in (x, u, p, t))).numpy().T
-
-
 def evaluate_at(model: Model, x: np.ndarray, u: np.ndarray, p: np.ndarray, t: np.ndarray) -> np.ndarray:
     """The outputs [points, outputs] at zero noise, for arrays that have the points first."""
     if model.read_states is not None:

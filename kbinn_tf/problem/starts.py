@@ -124,8 +124,8 @@ class Starts:
             series = self._series[record]
             origin = np.where(self.steady[record] & np.isnan(values[record]), self._near[record], values[record])
             if np.isfinite(origin).all():
-                point = np.r_[origin, series.inputs[0], parameters[record], series.time[0]]
-                self._model.constraints.check_roots(point[:, None], f"{series.title}, at its start")
+                where = f"{series.title}, at its start"
+                self._model.solved(origin[None], series.inputs[:1], parameters[record], series.time[:1], where)
         for record, state in np.argwhere(self.computed & ~np.isfinite(values)).tolist():
             raise InputError(
                 f'{self._series[record].title}: The initial value of "{self._system.states[state].name}" is NaN at '

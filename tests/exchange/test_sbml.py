@@ -145,12 +145,37 @@ def with_rate(formula, **changes):
     return changed(reactions=[reaction("r", {"A": 1}, {}, formula)], **changes)
 
 
+def algebraic(formula):
+    return f"<algebraicRule>{writing.math(formula)}</algebraicRule>"
+
+
+def test_an_algebraic_rule_decides_the_variable_that_nothing_else_does(read):
+    model = changed(
+        species=[species("A", 'initialConcentration="1"'), species("free", 'initialConcentration="0.5"')],
+        reactions=[reaction("r", {"A": 1}, {}, "cell*k1*free")],
+        rules=[algebraic("free + free^2 - A")],
+    )
+    time = np.linspace(0, 3, 7)
+    total = solve_ivp(lambda _, a: -0.8 * (np.sqrt(0.25 + a) - 0.5), (0, 3), [1.0], t_eval=time, rtol=1e-10).y[0]
+    assert kb.simulate(read(model), time).outputs["free"] == pytest.approx(np.sqrt(0.25 + total) - 0.5, rel=1e-4)
+
+
+def test_a_delay_of_a_formula_delays_its_states_and_its_time(read):
+    """A' = −0.8·A(t − 0.6) − (t − 0.6) from a history of 1, whose first two pieces are polynomials."""
+    system = read(with_rate("cell*(delay(k1*A + time, k2) + 0*delay(A, k2))"))
+    assert [each.name for each in system.states] == ["A", "B", "A_delayed"]
+    first = np.polynomial.Polynomial([-0.2, -1.0]).integ(k=1.0)
+    second = (-0.8 * first - np.polynomial.Polynomial([0.0, 1.0])).integ(k=first(0.6))
+    assert kb.simulate(system, [0.0, 0.5, 1.1]).states["A"] == pytest.approx([1, first(0.5), second(0.5)], abs=1e-4)
+
+
 DOUBLING = {"f0": "lambda(x, x + x)"} | {f"f{n + 1}": f"lambda(x, f{n}(x) + f{n}(x + 1))" for n in range(25)}
 COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1"'
 DELAY = f"<delay>{writing.math('1')}</delay>"
 REFUSED = {
-    "algebraicRule": changed(rules=[f"<algebraicRule>{writing.math('A - B')}</algebraicRule>"]),
-    'reaction "r" has "delay"': with_rate("delay(A, 2)"),
+    "algebraicRule 1 has no variable left": changed(rules=[algebraic("A - B")]),
+    'algebraicRules could decide "k." as well': changed(rules=[algebraic("k1 - k2")]),
+    '"r" has a delay that changes': with_rate("delay(A, B)"),
     'reaction "r" is fast': changed(reactions=[reaction("r", {"A": 1}, {}, "A", 'fast="true"')]),
     '"low" is triggered by the state "A" and has a delay': changed(events=[event("low", "A < 0.1", {"A": "1"}, DELAY)]),
     '"odd" has a trigger that is not supported': changed(events=[event("odd", "sin(time) > 0", {"A": "1"}, DELAY)]),

@@ -61,7 +61,8 @@ class CasadiModel:
         self._point = [casadi.SX.sym(*each) for each in zip(_SYMBOLS, sizes, strict=True)]
         x = self._point[0]
         written = self._printed(model.f.as_written)
-        held = casadi.logic_or((x <= model.lower) * (written < 0), (x >= model.upper) * (written > 0))
+        lower, upper = map(casadi.DM, (model.lower, model.upper))
+        held = casadi.logic_or((x <= lower) * (written < 0), (x >= upper) * (written > 0))
         rates = casadi.vertcat(
             *(
                 0 if root else each
