@@ -35,6 +35,7 @@ nav:
       - Declare sensor noise: noise.md
       - Fit a robot or a drone: vectors.md
       - Fit impacts and relays: triggers.md
+      - Fit delays and constraints: delays.md
       - Fit under strong noise: stochastic.md
       - Fit units that differ: populations.md
       - Fit a dosing table: doses.md
@@ -47,6 +48,7 @@ nav:
       - Predict and derive: prediction.md
       - Plan an experiment: planning.md
       - Design a controller: control.md
+      - Use it in an MPC: mpc.md
       - Export an FMU: fmu.md
       - Run and serve the estimator: deployment.md
       - Run it in firmware: embedded.md

@@ -5,14 +5,11 @@ from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, NamedTuple
 
-import numpy as np
-from scipy.sparse import csr_array
-from scipy.sparse.csgraph import maximum_bipartite_matching
-
 from kbinn_tf.base import limits
 from kbinn_tf.base.errors import InputError
+from kbinn_tf.exchange.algebraic_rules import decided_by_rules
 from kbinn_tf.exchange.documents import library, sbml_document
-from kbinn_tf.exchange.formulas import Formula, applied, leaves_of, named, names_behind, number, rewritten
+from kbinn_tf.exchange.formulas import Formula, applied, named, names_behind, number, rewritten
 from kbinn_tf.exchange.parsing import MathML
 
 
@@ -125,57 +122,12 @@ class _NetworkReader:
             if name in network.rates or name in network.rules:
                 raise InputError(f"{element} is the second rule for it. Keep one.")
             (network.rates if rule.isRate() else network.rules)[name] = self._formula(rule.getMath(), element)
-        self._algebraic_rules()
+        for name, residual in decided_by_rules(self._model, self._formula, network.rates, network.rules).items():
+            network.rates[name] = residual
+            network.algebraic.append(name)
         network.observable = list(dict.fromkeys([*network.species, *network.rates, *network.rules]))
         for name in network.rules:
             del network.values[name]
-
-    def _algebraic_rules(self) -> None:
-        """Each decides one variable that nothing else does, by a matching as in appendix B of the specification."""
-        model = self._model
-        network = self.network
-        rules = [each for each in model.getListOfRules() if each.isAlgebraic()]
-        if not rules:
-            return
-        titles = [f"The algebraicRule {each.getMetaId() or place}" for place, each in enumerate(rules, 1)]
-        residuals = [self._formula(each.getMath(), title) for each, title in zip(rules, titles, strict=True)]
-        reacting = {
-            each.getSpecies()
-            for reaction in model.getListOfReactions()
-            for each in (*reaction.getListOfReactants(), *reaction.getListOfProducts())
-        }
-        species = [
-            each for each in model.getListOfSpecies() if each.getBoundaryCondition() or each.getId() not in reacting
-        ]
-        variables = (*species, *model.getListOfParameters(), *model.getListOfCompartments())
-        undecided = [each.getId() for each in variables if not each.getConstant()]
-        undecided = [name for name in undecided if name not in network.rates and name not in network.rules]
-        assigned = {
-            each.getVariable() for event in model.getListOfEvents() for each in event.getListOfEventAssignments()
-        }
-        undecided = [name for name in undecided if name not in assigned]
-        read = [
-            {behind for name in leaves_of(each, "name") for behind in names_behind(name, network.rules)}
-            for each in residuals
-        ]
-        links = csr_array(
-            np.reshape([[name in own for name in undecided] for own in read], (len(rules), -1)).astype(int)
-        )
-        chosen = maximum_bipartite_matching(links, "column").tolist()
-        for title, residual, place in zip(titles, residuals, chosen, strict=True):
-            if place < 0:
-                raise InputError(
-                    f"{title} has no variable left to decide: all that it reads are constant, or set by reactions, "
-                    "events and other rules. Declare the one that it decides as not constant."
-                )
-            network.rates[undecided[place]] = residual
-            network.algebraic.append(undecided[place])
-        spare = [name for name in undecided if name not in network.algebraic and any(name in own for own in read)]
-        for name in spare:
-            raise InputError(
-                f'The algebraicRules could decide "{name}" as well as {", ".join(network.algebraic)}, since nothing '
-                "else sets it. Declare those that do not change as constant."
-            )
 
     def _events(self) -> None:
         for place, event in enumerate(self._model.getListOfEvents()):

@@ -153,7 +153,7 @@ def test_an_algebraic_rule_decides_the_variable_that_nothing_else_does(read):
     model = changed(
         species=[species("A", 'initialConcentration="1"'), species("free", 'initialConcentration="0.5"')],
         reactions=[reaction("r", {"A": 1}, {}, "cell*k1*free")],
-        rules=[algebraic("free + free^2 - A")],
+        rules=[algebraic("k2*(free + free^2 - A)")],
     )
     time = np.linspace(0, 3, 7)
     total = solve_ivp(lambda _, a: -0.8 * (np.sqrt(0.25 + a) - 0.5), (0, 3), [1.0], t_eval=time, rtol=1e-10).y[0]
@@ -174,7 +174,7 @@ COMP = 'xmlns:comp="http://www.sbml.org/sbml/level3/version1/comp/version1"'
 DELAY = f"<delay>{writing.math('1')}</delay>"
 REFUSED = {
     "algebraicRule 1 has no variable left": changed(rules=[algebraic("A - B")]),
-    'algebraicRules could decide "k." as well': changed(rules=[algebraic("k1 - k2")]),
+    'could decide either "k." or "k."': changed(rules=[algebraic("k1 - k2")]),
     '"r" has a delay that changes': with_rate("delay(A, B)"),
     'reaction "r" is fast': changed(reactions=[reaction("r", {"A": 1}, {}, "A", 'fast="true"')]),
     '"low" is triggered by the state "A" and has a delay': changed(events=[event("low", "A < 0.1", {"A": "1"}, DELAY)]),
