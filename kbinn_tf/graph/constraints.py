@@ -39,7 +39,7 @@ _SUMS = ("Add", "AddV2", "AddN", "Sub")
 _SINGULAR = 1e-12
 
 
-class _Iterate(NamedTuple):
+class _RootSearch(NamedTuple):
     """Of the damped Newton method. Each has the points last."""
 
     root: tf.Tensor  # [roots]
@@ -168,13 +168,13 @@ class Constraints:
             point[place] = root
         return point + [tf.zeros_like(roots[0])] * (self.dynamics.arguments - self.shared)
 
-    def _search(self, arguments: Sequence[tf.Tensor]) -> _Iterate:
+    def _search(self, arguments: Sequence[tf.Tensor]) -> _RootSearch:
         """A step is shortened until it passes Deuflhard's natural monotonicity test (Newton Methods, section 3.3)."""
         given = [tf.stop_gradient(arguments[place]) for place in (*self.places, *self.arguments)]
         zero = tf.zeros_like(sum(given))
         start, others = tf.split(tf.stack([each + zero for each in given]), [len(self.places), len(self.arguments)])
 
-        def iterate(count: tf.Tensor, before: _Iterate) -> tuple[tf.Tensor, _Iterate]:
+        def iterate(count: tf.Tensor, before: _RootSearch) -> tuple[tf.Tensor, _RootSearch]:
             trial = before.root - before.length * before.step
             residuals, terms, _, inverse = self._linearised(trial, others)
             errors = tf.where(tf.equal(residuals, 0), np.float64(0), tf.abs(residuals) / terms)
@@ -190,14 +190,14 @@ class Constraints:
             ]
             length = tf.where(accepted, np.float64(1), before.length / _SHORTENING)
             moving = tf.reduce_any(tf.not_equal(now[0] - length * now[1], now[0]), 0) & (length > _SHORTEST)
-            after = _Iterate._make([*now, length, before.active & ~solved & moving])
+            after = _RootSearch._make([*now, length, before.active & ~solved & moving])
             return count + 1, tf.nest.map_structure(lambda new, old: tf.ensure_shape(new, old.shape), after, before)
 
         # The first trial is the start itself, and any trial passes the test against an inverse of zero.
         nudge = _NUDGE * (1 + tf.abs(start)) * np.linspace(1, 2, len(self.places))[:, None]
         nothing = tf.zeros_like(start)
         finite = tf.math.is_finite(tf.reduce_sum(start, 0) + tf.reduce_sum(others, 0))
-        first = _Iterate(start + nudge, nudge, nothing[:, None] + nothing, nothing + np.inf, zero + 1, finite)
+        first = _RootSearch(start + nudge, nudge, nothing[:, None] + nothing, nothing + np.inf, zero + 1, finite)
         found = tf.while_loop(lambda count, now: (count < _MOST_STEPS) & tf.reduce_any(now.active), iterate, (0, first))
         return tf.nest.map_structure(tf.stop_gradient, found[1])
 

@@ -4,7 +4,6 @@ A delayed state keeps its place and its name, and the inner points of its histor
 """
 
 import dataclasses
-import functools
 import math
 from collections.abc import Mapping, Sequence
 from typing import Any, NamedTuple
@@ -26,7 +25,7 @@ from kbinn_tf.model.system import System, names, takes_noise
 # of 12: they miss its path by 0.07% and by 0.24% of its spread, and order 4 by 13%.
 _FIRST_ORDERS = (8, 6)
 _FINER = 1.5
-# Of `radau.unresolved`. On the same equation with delays up to 40, a path's error is a tenth of that to all of it.
+# Of `radau.unresolved`. On the same equation with delays up to 40, a path's error is at most about that.
 _ROUGH = 0.05
 # In radians for each step. The history's fast modes are no motion of the plant, and need only stay stable.
 _FASTEST_TURN = 1.0
@@ -80,11 +79,10 @@ class History:
     def delays(self, parameters: np.ndarray) -> np.ndarray:
         """[lanes, chains], for parameters [lanes, parameters]."""
         by_name = dict(zip(self._parameters, parameters.T, strict=True))
-        return (
-            np.array([each.delay(by_name) + np.zeros(len(parameters)) for each in self.chains])
-            .reshape(-1, len(parameters))
-            .T
-        )
+        delays = np.zeros((len(parameters), len(self.chains)))
+        for column, chain in zip(delays.T, self.chains, strict=True):
+            column[:] = chain.delay(by_name)
+        return delays
 
     def started(self, states: Sequence[tf.Tensor], parameters: Sequence[tf.Tensor], time: tf.Tensor) -> list[Any]:
         """The states at a record's start, with the points of the histories filled in."""
@@ -123,8 +121,8 @@ class History:
         return weights
 
 
-def with_histories(system: System) -> System:
-    """Of a system of scalars. The system itself, if it has no `Delayed`."""
+def with_last_points(system: System) -> System:
+    """Of a system of scalars. Each `Delayed` becomes one state without a rate, so that the system can be frozen."""
     declared: list[Any] = list(system.states)
     delayed = [each for each in declared if isinstance(each, Delayed)]
     if not delayed:
@@ -132,19 +130,28 @@ def with_histories(system: System) -> System:
     by_name = {each.name: each for each in declared}
     states = [_last_point(each, by_name, system) if isinstance(each, Delayed) else each for each in declared]
 
+    written = getattr(system.dynamics, "python_function", system.dynamics)
+
     def dynamics(*arguments: Any) -> Any:
-        rates = system.dynamics(*arguments)
+        rates = written(*arguments)
         if not isinstance(rates, Mapping):
             return rates
         for each in (each for each in delayed if each.name in rates):
             raise InputError(f'returns "{each.name}", which is delayed and so has no equation. Leave it out.')
         return {**rates, **dict.fromkeys(names(delayed), 0.0)}
 
-    dynamics.__wrapped__ = getattr(system.dynamics, "python_function", system.dynamics)  # type: ignore[attr-defined]
-    bare = dataclasses.replace(system, states=states, dynamics=dynamics)
-    others = len(declared) - len(delayed)
-    first = next((each for each in _FIRST_ORDERS if others + each * len(delayed) < LARGE), _FIRST_ORDERS[-1])
-    return with_orders(bare, _within_the_limit(bare, {each.name: first for each in delayed if not each.order}))
+    dynamics.__wrapped__ = written  # type: ignore[attr-defined]
+    return dataclasses.replace(system, states=states, dynamics=dynamics)
+
+
+def with_histories(system: System) -> System:
+    """Of a frozen system. Those last points get their histories, at the declared orders or else at the first."""
+    bare = [each.declared for each in chains_of(system) if each.order == 1]
+    if not bare:
+        return system
+    others = len(system.states) - len(bare)
+    first = next((each for each in _FIRST_ORDERS if others + each * len(bare) < LARGE), _FIRST_ORDERS[-1])
+    return with_orders(system, _within_the_limit(system, {each.name: first for each in bare if not each.order}))
 
 
 def chains_of(system: System) -> list[Chain]:
@@ -168,35 +175,23 @@ def finer_orders(system: System, factor: float = _FINER, declared_too: bool = Fa
 
 
 def with_orders(system: System, orders: Mapping[str, int]) -> System:
-    """The same delays, with so many points each. The system may be frozen, but the result is not."""
+    """The same delays, with so many points each. The system is frozen, and the result has yet to be."""
     if orders == orders_of(system):
         return system
     kept = [each for each in system.states if not is_inner(each)]
     dropped = names(list(filter(is_inner, system.states)))
-    chains = {
-        last.name: [
-            *(
-                dataclasses.replace(last, name=f"{last.name}{MARK}{number}", share=share)
-                for number, share in enumerate(radau.points(orders[last.name])[1:-1].tolist(), 1)
-            ),
-            last,
-        ]
-        for last in kept
-        if isinstance(last, Past)
-    }
+    chains = [[*_inner_points(last, orders[last.name]), last] for last in kept if isinstance(last, Past)]
 
     def dynamics(x: Any, u: Any, p: Any, t: Any, *noise: Any) -> Any:
-        rates = system.dynamics(_WithZeros(x, dropped, t) if dropped else x, u, p, t, *noise)
-        if not isinstance(rates, Mapping):
-            return rates
-        rates = {name: rate for name, rate in rates.items() if name not in dropped}
-        for points in chains.values():
+        # Only their own rates read the points that are dropped.
+        states = dict.fromkeys(dropped, tf.zeros_like(t)) | {name: x[name] for name in names(kept)}
+        rates = {name: rate for name, rate in system.dynamics(states, u, p, t, *noise).items() if name not in dropped}
+        for points in chains:
             rates |= _rates(points, x, p)
         return rates
 
-    dynamics.__wrapped__ = system.dynamics  # type: ignore[attr-defined]
     symbols = "xuptw" if takes_noise(system.dynamics, "dynamics") else "xupt"
-    states = [*kept, *(each for points in chains.values() for each in points[:-1])]
+    states = [*kept, *(each for points in chains for each in points[:-1])]
     return dataclasses.replace(system, states=states, dynamics=with_arguments(dynamics, symbols))
 
 
@@ -233,28 +228,21 @@ def _last_point(delayed: Delayed, states: Mapping[str, Any], system: System) -> 
     )
 
 
+def _inner_points(last: Past, order: int) -> list[Past]:
+    shares = enumerate(radau.points(order)[1:-1].tolist(), 1)
+    return [dataclasses.replace(last, name=f"{last.name}{MARK}{number}", share=share) for number, share in shares]
+
+
 def _rates(points: Sequence[Past], x: Any, p: Any) -> dict[str, tf.Tensor]:
     """From differences, so that a constant history has no rate at all. NaN where the delay is not positive."""
     declared = points[-1].declared
     delay = _value(declared.by, p)
-    pace = tf.where(delay > 0, 1 / delay, math.nan * tf.ones_like(delay)) if callable(declared.by) else 1 / delay
+    pace = tf.where(delay > 0, 1 / delay, np.float64("nan")) if callable(declared.by) else 1 / delay
     offsets = tf.stack([x[each.name] for each in points]) - x[declared.state]
     with tf.name_scope(SMOOTH):
-        rates = tf.constant(radau.transport(len(points))[:, 1:], offsets.dtype) @ offsets
+        rates = tf.constant(radau.transport(len(points))[:, 1:]) @ offsets
     return dict(zip(names(points), tf.unstack(pace * rates), strict=True))
 
 
 def _value(value: Any, parameters: Any) -> Any:
     return value(parameters) if callable(value) else value
-
-
-class _WithZeros:
-    """The states, and zeros for points that the system no longer has. Only their own rates read those."""
-
-    def __init__(self, states: Any, dropped: Sequence[str], time: tf.Tensor) -> None:
-        self._states = states
-        self._dropped = dropped
-        self._zero = functools.cache(lambda: tf.zeros_like(time))
-
-    def __getitem__(self, name: str) -> Any:
-        return self._zero() if name in self._dropped else self._states[name]

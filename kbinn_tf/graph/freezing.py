@@ -12,7 +12,7 @@ from typing import Any
 from kbinn_tf.base.errors import InputError
 from kbinn_tf.base.numerics import check_not_forked
 from kbinn_tf.graph.constraints import with_roots
-from kbinn_tf.graph.delays import chains_of, with_histories
+from kbinn_tf.graph.delays import chains_of, with_histories, with_last_points
 from kbinn_tf.graph.expansion import expanded
 from kbinn_tf.graph.flattening import flat_events, flattened
 from kbinn_tf.graph.trace import Trace
@@ -25,7 +25,9 @@ from kbinn_tf.model.system import System, names, noise_sources, takes_noise
 def frozen_system(system: System) -> System:
     """Expanded too. Freezing it again traces nothing."""
     check_not_forked()
-    return _Freezer(_plain(system)).system()
+    system = _Freezer(_plain(system)).system()
+    whole = with_histories(system)
+    return system if whole is system else _Freezer(whole).system()
 
 
 def traces_of(system: System) -> list[Trace]:
@@ -33,8 +35,8 @@ def traces_of(system: System) -> list[Trace]:
     plain = _plain(system)
     freezer = _Freezer(plain)
     freezer.system()
-    befores = [each.declared.before for each in chains_of(plain) if callable(each.declared.before)]
-    return [each.trace for each in (*freezer.made.values(), *befores)]
+    of_delays = [value for each in chains_of(plain) for value in (each.declared.by, each.declared.before)]
+    return [each.trace for each in (*freezer.made.values(), *of_delays) if isinstance(each, Frozen)]
 
 
 def frozen_records(records: Sequence[Any], system: System) -> list[Any]:
@@ -46,7 +48,7 @@ def frozen_records(records: Sequence[Any], system: System) -> list[Any]:
 
 def _plain(system: System) -> System:
     """With only scalars, ordinary states and plain parameters."""
-    return expanded(with_histories(with_roots(flattened(system))))
+    return expanded(with_last_points(with_roots(flattened(system))))
 
 
 def arguments_of_system(system: System) -> dict[str, Sequence[str]]:

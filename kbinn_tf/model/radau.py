@@ -4,7 +4,7 @@ The history m(s, t) = x(t − sτ) obeys τ·∂m/∂t = −∂m/∂s, with m(0,
 (0, 1] turns that into N equations (Breda, Diekmann, Gyllenberg, Scarabel and Vermiglio, SIAM J. Appl. Dyn. Syst. 15,
 2016, use Chebyshev's). From x to the last point, their transfer function is Padé's (N − 1, N) approximant of e^(−sτ),
 as the stability function of the Radau IIA method is (Hairer and Wanner, Solving ODEs II, section IV.5). It is stable at
-every order, and its error in phase is below 0.1° up to ωτ = N − 1 from N = 4 on.
+every order, and from N = 4 on it is within 1% up to ωτ = N − 1.
 """
 
 import functools
@@ -42,7 +42,7 @@ def transfer(order: int, s_times_delay: np.ndarray) -> np.ndarray:
 def unresolved(values: np.ndarray) -> float:
     """For values [rows, order + 1]: the RMS of the two highest Legendre terms, as a share of the values' spread."""
     highest = values @ _coefficients(values.shape[1] - 1)[-2:].T
-    return float(np.sqrt(np.mean(highest**2)) / max(values.std(), 1e-9 * abs(values).max(), 1e-300))
+    return float(np.sqrt(np.mean(highest**2)) / max(values.std(), 1e-6 * abs(values).max(), 1e-300))
 
 
 @functools.cache

@@ -24,7 +24,7 @@ _UNNOTICED = NEGLIGIBLE / 2
 _BELOW_THE_NOISE = 0.1
 
 
-class _Change(NamedTuple):
+class _Difference(NamedTuple):
     """Of the predictions, from one order to another."""
 
     bound: float  # in standard errors: no parameter's maximum moves further
@@ -41,7 +41,7 @@ def with_confirmed_orders(answer: Answer, records: Records) -> Answer:
         if finer == orders_of(system):
             return answer._replace(delay_error=error)
         announce("Checking the approximation of the delays")
-        change = _change(fit, _problem_at(fit, finer, records))
+        change = _difference(fit, _problem_at(fit, finer, records))
         if change.bound <= _UNNOTICED:
             break
         raised = finer_orders(system)
@@ -87,7 +87,7 @@ def _problem_at(fit: Fit, orders: dict[str, int], records: Records) -> Problem:
     return anchored(problem, paths) if paths else problem
 
 
-def _change(fit: Fit, problem: Problem) -> _Change:
+def _difference(fit: Fit, problem: Problem) -> _Difference:
     """The root of twice the divergence between the two filters' predictions, as in `analysis.nonlinearity`."""
     likelihood, optimum = fit.refined
     starts = likelihood.unknowns.by_record(optimum.at.values)
@@ -113,7 +113,7 @@ def _change(fit: Fit, problem: Problem) -> _Change:
         total += np.sum((new.innovation - old.innovation) ** 2 / abs(old.variance))
         total += np.sum(np.log(abs(new.variance / old.variance)) ** 2) / 2
     total = np.nan_to_num(total, nan=np.inf, posinf=np.inf)
-    return _Change(float(np.sqrt(total / likelihood.slack)), float(np.sqrt(total / problem.samples)))
+    return _Difference(float(np.sqrt(total / likelihood.slack)), float(np.sqrt(total / problem.samples)))
 
 
 def _places(before: Problem, after: Problem) -> np.ndarray:

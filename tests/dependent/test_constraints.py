@@ -68,6 +68,7 @@ def test_casadi_solves_the_constraint(circuit):
     model = exports.assert_casadi_follows_predict(circuit.result, np.arange(50) / 5)
     assert model.algebraic == ["i"]
     assert float(model.residuals([5.0, 0.0], [], model.parameters, 0)) == 5
+    assert np.isnan(model.dynamics([5.0, 0.0], [], [0.5, 0.0, 0.0], 0).full()[0, 0])
 
 
 def _robertson(x, u, p, t):
@@ -175,6 +176,11 @@ def test_every_export(tmp_path):
     served = estimator._module.signatures["trajectory"](t=record.time)["mean"].numpy()
     assert served[:, 2] == pytest.approx(record.inputs["head"] - record.states["level"], abs=0.06)
     result.export_c(tmp_path / "single", precision="single")
+
+    fitted = dataclasses.replace(result._fitted, system=dataclasses.replace(result._fitted.system, events=[]))
+    model = dataclasses.replace(result, _fitted=fitted).to_casadi()
+    flow = result.parameters["valve"].value * 2
+    assert model.measurement([1.0, 0.0, 0.0], 5.0, model.parameters, 0).full().ravel() == pytest.approx([1, flow])
 
 
 def one_state(residuals, states=None, **more):

@@ -202,6 +202,16 @@ def test_a_steady_start_has_a_steady_history():
     assert np.array(list(run.states.values())) == pytest.approx(2.0)
 
 
+def test_equations_in_single_precision_and_under_tf_function():
+    @tf.function
+    def dynamics(x, u, p, t):
+        return {"level": tf.where(t < 1, -1.0, 0.0) * x.seen}
+
+    states = [kb.State("level", initial=1.0), kb.Delayed("seen", "level", lambda p: 2 * p.lag, order=8)]
+    system = dataclasses.replace(TANK, states=states, dynamics=dynamics, inputs=[], events=[])
+    assert kb.simulate(system, [0.0, 0.5, 3.0]).states["level"] == pytest.approx([1, 0.5, 0], abs=1e-3)
+
+
 def with_states(*states, **changes):
     return dataclasses.replace(TANK, states=[kb.State("level"), *states], **changes)
 

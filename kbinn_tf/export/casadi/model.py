@@ -23,8 +23,12 @@ from kbinn_tf.model.series import check_conditions, series_of
 from kbinn_tf.model.system import System, names
 
 _SYMBOLS = list("xupt")
-# Of the residuals' Newton steps, as CasADi's rootfinder counts them.
+# A failure gives NaN and no error, so that an optimiser can step back from it.
 _ROOT_OPTIONS = {"abstol": 0.0, "abstolStep": 1e-13, "max_iter": 400, "error_on_fail": False}
+# As shares of a residual's terms and of 1 + |start|: what counts as a root, and how far from a start the search begins,
+# since a flow's square has no slope at zero.
+_SOLVED = 1e-8
+_NUDGE = 1e-6
 
 
 class CasadiModel:
@@ -62,16 +66,11 @@ class CasadiModel:
         x = self._point[0]
         written = self._printed(model.f.as_written)
         lower, upper = map(casadi.DM, (model.lower, model.upper))
-        held = casadi.logic_or((x <= lower) * (written < 0), (x >= upper) * (written > 0))
-        rates = casadi.vertcat(
-            *(
-                0 if root else each
-                for root, each in zip(model.constraints.roots, casadi.vertsplit(written), strict=True)
-            )
-        )
+        held = casadi.logic_or((x <= lower) * (written < 0), (x >= upper) * (written > 0)) if model.bounded else 0
+        rates = casadi.if_else(casadi.logic_or(held, casadi.DM(model.constraints.roots)), 0, written)
         outputs = self._printed(model.g.as_written) if model.g else x[list(model.read_states or ())]
         self.residuals = self._function("residuals", written[model.constraints.places, :])
-        self.dynamics = self._solving(self._function("dynamics", rates * (1 - held) if model.bounded else rates))
+        self.dynamics = self._solving(self._function("dynamics", rates))
         self.measurement = self._solving(self._function("measurement", outputs))
 
     def __repr__(self) -> str:
@@ -92,14 +91,16 @@ class CasadiModel:
         return stepping.step_function(self._plant, float(sample_time), substeps)
 
     @functools.cached_property
-    def _plant(self) -> stepping.Plant:
+    def _plant(self) -> stepping.Stepped:
         casadi = library()
         model = self._fitted.model
         x = casadi.fmin(casadi.fmax(self._point[0], model.lower), model.upper) if model.bounded else self._point[0] * 1
         for first in model.quaternions:
             x[first : first + 4] /= casadi.norm_2(x[first : first + 4])
         settled = self._solving(self._function("settled", x))
-        return stepping.Plant(self.dynamics, settled, *stepping.probes_of(self._fitted, self._record), self.parameters)
+        return stepping.Stepped(
+            self.dynamics, settled, *stepping.probes_of(self._fitted, self._record), self.parameters
+        )
 
     def _function(self, name: str, value: Any) -> Any:
         return library().Function(name, self._point, [value], _SYMBOLS, [name])
@@ -139,7 +140,7 @@ class CasadiModel:
 
     @functools.cached_property
     def _roots(self) -> Callable[..., Any]:
-        """x with the algebraic states solved, on MX."""
+        """x with the algebraic states solved, on MX. It is NaN where there is no root."""
         casadi = library()
         places = self._fitted.model.constraints.places
         roots = casadi.SX.sym("roots", len(places))
@@ -151,9 +152,19 @@ class CasadiModel:
             return casadi.vertcat(*entries)
 
         residuals = self.residuals(replaced(self._point[0], roots), *self._point[1:])
-        problem = {"x": roots, "p": casadi.vertcat(*self._point), "g": residuals}
+        point = casadi.vertcat(*self._point)
+        problem = {"x": roots, "p": point, "g": residuals}
         finder = casadi.rootfinder("roots", "newton", problem, _ROOT_OPTIONS)
-        return lambda x, *others: replaced(x, finder(x[places], casadi.vertcat(x, *others)))
+        errors = self.residuals(*self._point)
+        terms = casadi.fabs(casadi.jacobian(errors, point)) @ (casadi.fabs(point) + _SOLVED)
+        exists = self._function("exists", casadi.logic_all(casadi.fabs(errors) <= _SOLVED * terms))
+
+        def solved(x: Any, *others: Any) -> Any:
+            start = x[places] + _NUDGE * (1 + casadi.fabs(x[places]))
+            found = replaced(x, finder(start, casadi.vertcat(x, *others)))
+            return found * casadi.if_else(exists(found, *others), 1, np.nan)
+
+        return solved
 
 
 def casadi_model(fitted: Fitted, record: int, constants: Mapping[str, float] | None) -> CasadiModel:

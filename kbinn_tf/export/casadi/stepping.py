@@ -18,7 +18,7 @@ _REACH = 2.0
 _SYMBOLS = list("xupt")
 
 
-class Plant(NamedTuple):
+class Stepped(NamedTuple):
     dynamics: Any
     settled: Any  # the states within their bounds and constraints, and quaternions at length 1
     states: np.ndarray  # [states, probes], like the next two
@@ -41,7 +41,7 @@ def probes_of(fitted: Fitted, record: int) -> tuple[np.ndarray, np.ndarray, np.n
     return states.T, inputs.T, random.uniform(first, last, (1, _PROBES)), size
 
 
-def step_function(plant: Plant, length: float, substeps: int | None) -> Any:
+def step_function(plant: Stepped, length: float, substeps: int | None) -> Any:
     """The fewest substeps, by doubling, that twice as many do not change."""
     if substeps:
         return _runge_kutta(plant, length, substeps)
@@ -63,16 +63,16 @@ def step_function(plant: Plant, length: float, substeps: int | None) -> Any:
     return _adaptive(plant, length)
 
 
-def _at_the_probes(plant: Plant, function: Any) -> np.ndarray:
+def _at_the_probes(plant: Stepped, function: Any) -> np.ndarray:
     inputs = plant.inputs if len(plant.inputs) else library().DM(0, _PROBES)
     return function.map(_PROBES)(plant.states, inputs, plant.parameters, plant.times).full()
 
 
-def _symbols(plant: Plant, kind: Any) -> list[Any]:
+def _symbols(plant: Stepped, kind: Any) -> list[Any]:
     return [kind.sym(name, plant.dynamics.numel_in(place)) for place, name in enumerate(_SYMBOLS)]
 
 
-def _runge_kutta(plant: Plant, length: float, substeps: int) -> Any:
+def _runge_kutta(plant: Stepped, length: float, substeps: int) -> Any:
     casadi = library()
     start, u, p, t = _symbols(plant, casadi.SX if plant.dynamics.is_a("SXFunction") else casadi.MX)
     step = length / substeps
@@ -86,7 +86,7 @@ def _runge_kutta(plant: Plant, length: float, substeps: int) -> Any:
     return casadi.Function("step", [start, u, p, t], [x], _SYMBOLS, ["next"])
 
 
-def _adaptive(plant: Plant, length: float) -> Any:
+def _adaptive(plant: Stepped, length: float) -> Any:
     """In states that are scaled by their sizes, since CVODES takes one absolute tolerance here."""
     casadi = library()
     x, u, p, t = _symbols(plant, casadi.MX)
