@@ -24,6 +24,8 @@ _LONGEST_PARAMETER_STEP = 1.5
 _LONGEST_WEIGHT_STEP = 30.0
 # The least standard deviation of an initial state, and that of a jump, as a share of the state's size.
 INITIAL_FLOOR = 1e-3
+# The same for a history whose level is only guessed.
+_HISTORY_SPREAD = 0.1
 # In weights × states. With this, two states and forty samples still get every step.
 _WORK_FOR_A_SAMPLE = 20
 _FEWEST_STEPS = 3
@@ -99,6 +101,7 @@ class MeanTraining:
         self._jumps = np.zeros((len(grid.entrances), problem.model.states))
         self._windows = [(*run, self._window(*run)) for run in grid.windows(window_units(problem.model))]
         self._edges = np.append(grid.first[grid.openings], grid.units) * problem.model.states
+        self._first_states = states[grid.first[grid.openings]]
         self._held: tuple[Weights | None, list[Weights]] = None, []
         self._last: tuple[np.ndarray, tuple[np.ndarray, ...]] | None = None
 
@@ -260,7 +263,12 @@ class MeanTraining:
         """[entrances, states, 2 + columns]: the weight, what ξ⁺ − keep·ξ⁻ should be, and the slopes of that."""
         grid = self.layout.grid
         initial, slopes = self.problem.starts.linearised(parameters)
-        start = np.dstack([np.isfinite(initial) * stage.initial, initial, slopes[:, :, self.problem.free.columns]])
+        weight = np.isfinite(initial) * stage.initial
+        # A history that repeats an unknown start stays near the first guess of it. Left free, it would take any shape.
+        loose = np.isnan(initial) & self.problem.model.history.ties.any(axis=1) & ~self.problem.starts.unknown
+        weight = np.where(loose, 1 / (_HISTORY_SPREAD * self.scales.size), weight)
+        initial = np.where(loose, self._first_states[:, self.problem.model.history.sources], initial)
+        start = np.dstack([weight, initial, slopes[:, :, self.problem.free.columns]])
         start[~np.isfinite(start)] = 0
         if forced is None or self._forcing is None:
             return start
