@@ -12,9 +12,8 @@ from experiments.structure import incomplete_problems
 from experiments.study import Study, launch
 
 
-def completed(job: tuple[str, int]) -> dict[str, Any]:
-    kind, index = job
-    right = kind in plants.RIGHT
+def completed(job: tuple[bool, str, int]) -> dict[str, Any]:
+    right, kind, index = job
     problem = (
         plants.RIGHT[kind](index)[:2]
         if right
@@ -33,10 +32,10 @@ def completed(job: tuple[str, int]) -> dict[str, Any]:
 
 def main(study: Study) -> None:
     given = flags.FLAGS
-    draws = dict.fromkeys(plants.RIGHT, study.draws) | dict.fromkeys(
-        incomplete_problems.LACKING[1:], given.lacking_draws
-    )
-    jobs = {f"{kind} {index}": (kind, index) for kind, count in draws.items() for index in range(100, 100 + count)}
+    right = [(True, kind, 100 + index) for kind in plants.RIGHT for index in range(study.draws)]
+    lacking = incomplete_problems.LACKING[1:]
+    wrong = [(False, kind, 100 + index) for kind in lacking for index in range(given.lacking_draws)]
+    jobs = {" ".join(map(str, job)): job for job in (*right, *wrong)}
     rows = pd.DataFrame(study.values(completed, jobs))
     table = rows.groupby(["plant", "added", "lost"], sort=False).agg(
         draws=("ok", "size"), ok=("ok", "sum"), seconds=("seconds", "median")
