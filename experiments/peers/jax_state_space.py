@@ -22,12 +22,13 @@ def _fitted(inputs: list[np.ndarray], outputs: list[np.ndarray], order: int) -> 
     import jax
     from jax_sysid.models import Model
 
-    def update(x: Any, u: Any, weights: Any) -> Any:
-        a, b, from_state, from_input, bias, to_state, offset = weights[:7]
+    # jax-sysid passes the weights by this keyword.
+    def update(x: Any, u: Any, params: Any) -> Any:
+        a, b, from_state, from_input, bias, to_state, offset = params[:7]
         return a @ x + b @ u + to_state @ jax.nn.sigmoid(from_state @ x + from_input @ u + bias) + offset
 
-    def reading(x: Any, u: Any, weights: Any) -> Any:
-        c, from_state, bias, to_output, offset = weights[7:]
+    def reading(x: Any, u: Any, params: Any) -> Any:
+        c, from_state, bias, to_output, offset = params[7:]
         return c @ x + to_output @ jax.nn.sigmoid(from_state @ x + bias) + offset
 
     draw = np.random.default_rng(0).normal
