@@ -79,7 +79,7 @@ def check(problem: Problem, views: list[RecordView]) -> Checks:
 
 
 def _check_output(
-    views: list[RecordView], index: int, fitted: np.ndarray, shown: np.ndarray
+    views: list[RecordView], index: int, fitted: np.ndarray, shown: np.ndarray | slice
 ) -> tuple[OutputCheck, float]:
     # What differs from record to record drives the model as an input does, unless it was fitted to the samples.
     conditions = np.delete([view.start.parameters for view in views], fitted, axis=1)

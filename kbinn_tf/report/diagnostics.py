@@ -9,6 +9,7 @@ from matplotlib.ticker import FuncFormatter
 
 from kbinn_tf.analysis.findings import Term
 from kbinn_tf.base.numerals import number
+from kbinn_tf.model.dependent import is_inner
 from kbinn_tf.report.candidates import label_of, percent, ranked
 from kbinn_tf.report.sheet import BLUE, GREY, ORANGE, PALE_BLUE, Sheet, Ticks, label, shortened, styled, with_unit
 from kbinn_tf.report.thinning import extremes, scattered
@@ -60,7 +61,7 @@ def force_figure(fit: "Fit") -> Sheet | None:
     system = fit.problem.system
     shares = np.nan_to_num(fit.checks.force_share)
     forces = [v.force for v in fit.views]
-    outer = ~fit.problem.model.history.inner
+    outer = [not is_inner(part) for part in system.states]
     parts = [with_unit(part.name, part.unit) for part, own in zip(system.states, outer, strict=True) if own]
     parts += [with_unit(part.name, part.unit) for part in system.inputs]
     if shares.max() < _SMALLEST_FORCE:

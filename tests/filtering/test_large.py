@@ -153,7 +153,7 @@ def test_many_states_that_sum_white_innovations_are_no_pattern():
     shared |= {"outliers": np.zeros((500, 1), bool), "innovation_std": np.ones((500, 1)), "fitted_outputs": states}
     for pattern, rejected in (0.0, False), (2.0, True):
         view = SimpleNamespace(innovations=sizes + pattern * np.sign(states[:, :1]), **shared)
-        assert (_check_output([view], 0, np.zeros(0, int))[0].state_p < SIGNIFICANCE) == rejected
+        assert (_check_output([view], 0, np.zeros(0, int), slice(None))[0].state_p < SIGNIFICANCE) == rejected
 
 
 @pytest.fixture(scope="module")
