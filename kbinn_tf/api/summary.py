@@ -147,7 +147,8 @@ def _focus(fit: Fit) -> str:
 
 
 def _assessed(fit: Fit, account: Account, held_out: Problem | None, options: Options) -> Assessed:
-    fitted = fitted_of(fit, account, lambda: filter_at(fit, options))
+    hurried = cut_short()
+    fitted = fitted_of(fit, account, lambda: filter_at(fit, options, hurried))
     return Assessed(fit, fitted, validate(fitted, held_out, options.horizon) if held_out else [])
 
 

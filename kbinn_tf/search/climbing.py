@@ -27,6 +27,7 @@ from kbinn_tf.filtering.jumps import jumps_along, with_events
 from kbinn_tf.filtering.smoother import smooth
 from kbinn_tf.filtering.sweep import Integration, tracks
 from kbinn_tf.integration.integrators import MAX_TURN
+from kbinn_tf.model.series import beginning
 from kbinn_tf.problem.first_guess import FirstGuess, first_guess
 from kbinn_tf.problem.probes import Path
 from kbinn_tf.problem.problem import Estimate, Problem
@@ -44,6 +45,8 @@ TIGHT = 0.03
 LOOSE = 0.3
 # The log-likelihood that noise levels for prediction may lose. So much is lost by a standard deviation that is 1% off.
 _LOSS_IN_A_SAMPLE = 1e-4
+# So many samples give a standard deviation to about that 1%.
+_HURRIED_ROWS = 5000
 
 
 class Training(NamedTuple):
@@ -229,11 +232,15 @@ def networks_at(fit: Fit, options: Options) -> Trained | None:
     return climber.train(climber.tracked(fit.estimate), TIGHT)
 
 
-def filter_at(fit: Fit, options: Options) -> Fit:
-    """A fit for simulation, with its values held and the noise levels that predict best. Any other fit as it is."""
+def filter_at(fit: Fit, options: Options, hurried: bool = False) -> Fit:
+    """A fit for simulation, with its values held and the noise levels that predict best. Any other fit as it is.
+
+    If `hurried`, those levels come from the beginning of each record, and so do its views.
+    """
     if not fit.problem.exact or not np.isnan(for_prediction(fit.problem).process_variance).any():
         return fit
-    climber = climber_at(fit, Options(refine=False, robust=options.robust, seed=options.seed))
+    share = min(_HURRIED_ROWS / sum(len(each.time) for each in fit.problem.series), 1.0) if hurried else 1.0
+    climber = climber_at(fit, Options(refine=False, robust=options.robust, seed=options.seed), share)
     if fit.problem.model.large:
         climber.slack = _LOSS_IN_A_SAMPLE * fit.problem.samples / TOLERANCE
     guessed = climber.first.estimate
@@ -242,8 +249,10 @@ def filter_at(fit: Fit, options: Options) -> Fit:
     return fit if held.failed or not held.has_undeclared_noise else held.with_errors_of(fit)
 
 
-def climber_at(fit: Fit, options: Options) -> Climber:
+def climber_at(fit: Fit, options: Options, share: float = 1.0) -> Climber:
+    """On that share of each record's rows."""
     problem = for_prediction(fit.problem)
+    problem = dataclasses.replace(problem, series=[beginning(each, share) for each in problem.series])
     return Climber(problem, first_guess(problem, fit.parameters), options)
 
 

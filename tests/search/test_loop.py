@@ -11,6 +11,7 @@ import pytest
 
 import kbinn_tf as kb
 from kbinn_tf.base import pace
+from kbinn_tf.search import climbing
 from kbinn_tf.search.loop import Search
 from kbinn_tf.search.proposals import given
 from tests.problems import spring, spring_record
@@ -101,6 +102,28 @@ def test_a_fit_that_is_cut_after_a_maximum_keeps_it():
     cut = kb.identify(spring(), spring_record(), progress=lambda line: line.startswith("Checking") and pace.interrupt())
     assert (whole.status, [each.code for each in cut.warnings]) == ("ok", ["unfinished"])
     assert cut.parameters["k"].interval == pytest.approx(whole.parameters["k"].interval, rel=1e-4)
+
+
+def test_a_fit_that_is_cut_finds_its_noise_levels_from_few_rows(monkeypatch, tmp_path):
+    rows = []
+    climber_at = climbing.climber_at
+
+    def counting(*arguments):
+        climber = climber_at(*arguments)
+        rows.append(len(climber.problem.series[0].time))
+        return climber
+
+    monkeypatch.setattr(climbing, "climber_at", counting)
+    monkeypatch.setattr(climbing, "_HURRIED_ROWS", 400)
+    record = spring_record()
+    options = kb.Options(window=1)
+    whole = kb.identify(spring(), record, options)
+    cut = kb.identify(spring(), record, options, progress=lambda line: line.startswith("Checking") and pace.interrupt())
+    assert rows == [1000, 400]
+    assert "unfinished" in [each.code for each in cut.warnings]
+    assert cut.parameters["k"].interval == pytest.approx(whole.parameters["k"].interval, rel=1e-3)
+    reopened = kb.Result.read(cut.save(tmp_path), spring())
+    assert reopened.validate(spring_record(1))[0].one_step == pytest.approx(0.02, rel=0.15)
 
 
 def test_progress_has_the_step_and_the_cost():
