@@ -108,7 +108,8 @@ def account_of(fit: Fit, others: list[Fit], profile: bool) -> Account:
     in_functions = confounded(fit)
     for lost in in_functions.values():
         undetermined = undetermined | lost
-        below, above, std = (np.where(lost, np.inf, each) for each in (below, above, std))
+        with_records = free.moves(lost[free.main]) != 0
+        below, above, std = (np.where(with_records, np.inf, each) for each in (below, above, std))
     ends = np.array([value - below, value + above, *(other.parameters for other, _ in rivals)])
     lower = np.maximum(ends.min(axis=0), free.bounds.lower)
     upper = np.minimum(ends.max(axis=0), free.bounds.upper)

@@ -123,9 +123,38 @@ def confounded(fit: Fit) -> dict[str, np.ndarray]:
         lost = free.main & (freed > _LOST**2 * known) & (freed > size**2 / 4)
         if function.form.kind == TRAINED_LAYER:
             lost |= _within_its_reach(fit, function)
+        elif free.medians.any():
+            lost |= _imitated_medians(fit, function)
         if lost.any():
             found[function.name] = lost
     return found
+
+
+def _imitated_medians(fit: Fit, function: Placed) -> np.ndarray:
+    """The medians whose change in all records at once some change of the weights undoes.
+
+    Their curvature looks firm, since it takes the spread as known, and the records' differences then fix the median.
+    """
+    free = fit.problem.free
+    model = fit.problem.model
+    moves = free.moves(np.eye(free.main.sum()))
+    effects = []
+    units = []
+    for record, view in enumerate(fit.views[:_KEPT_POINTS]):
+        rows = view.series.spread(max(_KEPT_POINTS // len(fit.views), 2))
+        point = view.mean[rows], view.series.inputs[rows], view.start.parameters, view.series.time[rows]
+        at = [linearise_at(each, *point).parameter for each in (model.dynamics, model.measurement)]
+        slopes = np.nan_to_num(np.concatenate(at, axis=1), posinf=0.0, neginf=0.0).reshape(-1, model.parameters)
+        effects.append(slopes[:, free.columns] @ moves[:, free.index[record, free.columns]].T)
+        units.append(slopes[:, function.weights])
+    effect = np.concatenate(effects)
+    basis = np.concatenate(units)
+    weights, _, rank, _ = np.linalg.lstsq(basis, effect, rcond=None)
+    size = abs(effect).max(axis=0)
+    imitated = np.zeros(len(free), bool)
+    imitated[free.main] = (size > 0) & (abs(effect - basis @ weights).max(axis=0) <= _ALIKE * size)
+    # As many weights as points would imitate anything.
+    return imitated & free.medians & (basis.any(axis=1).sum() > 2 * rank)
 
 
 def _within_its_reach(fit: Fit, network: Placed) -> np.ndarray:

@@ -112,6 +112,30 @@ def test_a_network_takes_the_meaning_of_every_parameter_in_its_rate():
     assert found.held_out["x"][1] < 1.2 * NOISE
 
 
+def test_a_median_is_lost_in_a_curve_although_its_records_differ():
+    def swinging(cubic, varies):
+        def dynamics(x, u, p, t):
+            return {"x": x.v, "v": -p.k * x.x - p.d * x.v - cubic * x.x**3}
+
+        return kb.System(
+            name="springs",
+            states=[kb.State("x", initial=1.0), kb.State("v", initial=0.0)],
+            parameters=[kb.Parameter("k", 3.0, lower=0.0, varies=varies), kb.Parameter("d", 0.5, lower=0.0)],
+            dynamics=dynamics,
+            outputs=[kb.Output("x")],
+        )
+
+    plant = swinging(3.0, varies=False)
+    records = [
+        kb.simulate(plant, np.arange(300) / 20, parameters={"k": 4 + seed / 5, "d": 0.3}, noise_std=0.01, seed=seed)
+        for seed in range(4)
+    ]
+    found = kb.complete(swinging(0.0, varies=True), records)
+    assert [(each.kind, each.lost) for each in found.additions] == [("curve", ("k",))]
+    assert {found.result.parameters[name].interval for name in ("k", "k[0]")} == {(0, np.inf)}
+    assert is_near(found.result, {"d": 0.3})
+
+
 def test_the_time_limit_ends_the_search():
     def slow(line):
         time.sleep(0.5 * line.startswith("Trying"))
