@@ -14,6 +14,7 @@ _WITHOUT_A_VALUE = 0
 _SPECIES = 1
 _PARAMETER = 2
 _COMPARTMENT = 3
+# The cost of a variable that a rule does not read. It exceeds any sum of those above.
 _UNREAD = 1e6
 
 

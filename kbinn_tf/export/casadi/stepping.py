@@ -7,6 +7,7 @@ import numpy as np
 from kbinn_tf.analysis.fitted import Fitted
 from kbinn_tf.export.casadi.printing import library
 
+# The substeps that a user may ask for. Each adds to the size of CasADi's graph.
 MOST = 1024
 # Beyond so many substeps the model is stiff or has a kink, and an adaptive method is both faster and more exact.
 _MOST_CHOSEN = 128
